@@ -1,0 +1,88 @@
+"""Intervals from the bootstrap distribution of the pivot (T - mu-hat) / sigma-hat."""
+
+import functools
+
+import numpy as np
+
+from ..kernels.quantiles import smooth_quantiles
+from ..model.fitter import Fitter
+from ..model.registry import make_structure
+from .inference import Inference
+from .normal import Bounds
+from .targets import Targets
+
+
+def tail_rank(n_boot: int, tail: float) -> int:
+    """The k for which a new draw falls beyond the k-th most extreme one with probability at most `tail`."""
+    return int((n_boot + 1) * tail + 1e-9)
+
+
+def upper_order_statistic(draws: np.ndarray, tail: float) -> np.ndarray:
+    """The k-th largest along the last axis, with k from `tail_rank`."""
+    index = draws.shape[-1] - tail_rank(draws.shape[-1], tail)
+    return np.partition(draws, index, axis=-1)[..., index]
+
+
+def smooth(fits: Inference, level: float) -> Bounds:
+    """Equal tails of F*(r) = mean Phi((mu-hat* + r sigma-hat* - mu*) / sigma), in which T* is integrated out."""
+    run = fits.bootstrap
+    return fits.scaled(*smooth_quantiles(run.gap, run.sd, run.sigma, (1 - level) / 2))
+
+
+def empirical(fits: Inference, level: float) -> Bounds:
+    """The paper's recipe: equal-tailed order statistics of the simulated pivots."""
+    ordered, k = np.sort(fits.bootstrap.pivot), tail_rank(fits.plan.n_boot, (1 - level) / 2)
+    return fits.scaled(ordered[..., k - 1], ordered[..., -k])
+
+
+def shortest(fits: Inference, level: float) -> Bounds:
+    """The shortest pair of order statistics that are as many ranks apart as the equal-tailed pair."""
+    ordered, starts = np.sort(fits.bootstrap.pivot), 2 * tail_rank(fits.plan.n_boot, (1 - level) / 2) - 1
+    low, high = ordered[..., :starts], ordered[..., -starts:]
+    with np.errstate(invalid="ignore"):
+        width = high - low
+    best = np.where(np.isfinite(width).any(axis=-1), np.nan_to_num(width, nan=np.inf).argmin(axis=-1), starts // 2)
+    return fits.scaled(*(np.take_along_axis(end, best[..., None], -1)[..., 0] for end in (low, high)))
+
+
+def simultaneous(fits: Inference, level: float) -> Bounds:
+    """mu-hat +- q sigma-hat, with q from the largest |pivot| in each family of targets."""
+    q = np.empty_like(fits.sd)
+    # A target that is known exactly is never missed, so its pivot does not count.
+    exact = fits.targets.add_up((fits.targets.weight != 0) & ~fits.fitter.design.known[fits.targets.area])
+    for family in fits.families:
+        pivots = np.abs(fits.bootstrap.pivot[family][exact[family].any(axis=1)])
+        q[family] = upper_order_statistic(pivots.max(axis=0, initial=0.0), 1 - level)
+    return fits.scaled(-q, q)
+
+
+@functools.lru_cache(maxsize=32)
+def marginal_fitter(fitter: Fitter, a: int) -> Fitter:
+    """The univariate Fay-Herriot model of component a, with the same estimator."""
+    return Fitter(fitter.design.component(a), make_structure("unstructured", 1), fitter.rule, fitter.layout.row_of >= 0)
+
+
+def _by_component(fits: Inference) -> list[tuple[np.ndarray, Inference]]:
+    targets, result = fits.targets, []
+    for a in np.flatnonzero(targets.weight.any(axis=0)).tolist():
+        own = targets.weight[:, a] != 0
+        index, target = np.unique(targets.target[own], return_inverse=True)
+        subset = Targets(target, targets.area[own], targets.weight[own, a : a + 1], len(index))
+        result.append((index, fits.marginal(a, marginal_fitter(fits.fitter, a), subset)))
+    return result
+
+
+def univariate(fits: Inference, level: float) -> Bounds:
+    """The paper's UFH: the bootstrap interval of the target's component, fitted on its own."""
+    lower, upper = np.empty((2, *fits.sd.shape))
+    for index, marginal in _by_component(fits):
+        lower[index], upper[index] = (empirical if fits.plan.effects else smooth)(marginal, level)
+    return lower, upper
+
+
+def univariate_estimate(fits: Inference) -> np.ndarray:
+    """(n, r) the univariate EBLUPs."""
+    estimate = np.empty_like(fits.sd)
+    for index, marginal in _by_component(fits):
+        estimate[index] = marginal.estimate
+    return estimate

@@ -1,0 +1,117 @@
+"""What interval methods work from: a batch of fits and targets, with each by-product computed once."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..kernels.predict import predict
+from ..model.asymptotics import Expansion, expand
+from ..model.estimator import Estimates
+from ..model.fitter import Fitter
+from .resample import Bootstrap, Resampling, resample
+from .targets import Targets
+from .vectors import predict_vectors
+
+Stream = Callable[[int, int], np.random.Generator]
+
+
+@dataclass(frozen=True)
+class MseTerms:
+    """Each (n, r). `g1_bias` is the estimator's bias times g1's gradient; `g1_variance` is Var(g1-hat)."""
+
+    g1: np.ndarray
+    g2: np.ndarray
+    g3: np.ndarray
+    g1_bias: np.ndarray
+    g1_variance: np.ndarray
+
+    @property
+    def mse(self) -> np.ndarray:
+        """g1 + g2 + 2 g3 - bias, where the part that estimates g1 is kept at 0 or above."""
+        return np.maximum(self.g1 + self.g3 - self.g1_bias, 0) + self.g2 + self.g3
+
+
+class Inference:
+    """r fits of data y (r, m, s), and n targets. Results by target have shape (n, r), in the user's units.
+
+    `stream(i, k)` gives fit i's k-th random generator. `families` are the sets of targets that a simultaneous
+    method covers together. With `true_A`, in working units, `oracle` is available.
+    """
+
+    def __init__(
+        self,
+        fitter: Fitter,
+        y: np.ndarray,
+        targets: Targets,
+        plan: Resampling,
+        stream: Stream,
+        *,
+        found: Estimates | None = None,
+        families: list[slice] | None = None,
+        true_A: np.ndarray | None = None,
+    ) -> None:
+        self.fitter, self.layout, self.y, self.targets = fitter, fitter.layout, y, targets
+        self.plan, self.stream, self.true_A = plan, stream, true_A
+        self.families = families or [slice(None)]
+        self.rows = self.layout.to_rows(y)
+        self.found = found or fitter.fit(self.rows)
+        self.estimate, self.sd = self.predict(self.found.A, self.found.beta)
+        self.marginals: dict[int, Inference] = {}
+
+    def predict(self, A: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """The targets' conditional means and standard deviations at any parameters, (2, n, r)."""
+        return predict(self.layout.rows, self.targets.parts(self.layout), self.rows, A, beta)
+
+    def scaled(self, low: np.ndarray | float, high: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """estimate + sd * (low, high). Where sd is 0 there is no interval, and both ends are NaN."""
+        sd = np.where(self.sd > 0, self.sd, np.nan)
+        return self.estimate + low * sd, self.estimate + high * sd
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        """The estimator's second-order behaviour at each fit."""
+        return expand(self.fitter, self.found)
+
+    @cached_property
+    def terms(self) -> MseTerms:
+        """The second-order terms of each target."""
+        at, targets = self.expansion, self.targets.on_rows(self.layout)
+        c, group = targets.weight, self.layout.group[targets.area]
+        k = np.einsum("rjab,jb->jra", at.shrink[:, group], c)
+        h = targets.add_up(k @ self.layout.X[targets.area]).swapaxes(0, 1)
+        kk = targets.add_up((k[..., None] * k[..., None, :]).reshape(*k.shape[:2], -1)).swapaxes(0, 1)
+        g3, bias = (targets.add_up(np.einsum("ja,rjab,jb->jr", c, M[:, group], c)) for M in (at.g3, at.g1_bias))
+        return MseTerms(self.sd**2, (h @ at.Q * h).sum(axis=2).T, g3, bias, (kk @ at.V * kk).sum(axis=2).T)
+
+    @cached_property
+    def vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Centres (s, areas, r) and shapes (s, s, areas, r) of the regions, in working units."""
+        assert self.plan.region_areas is not None
+        return predict_vectors(self.layout, self.plan.region_areas, self.rows, self.found.A, self.found.beta)
+
+    @cached_property
+    def _bootstraps(self) -> list[Bootstrap]:
+        true = [] if self.true_A is None else [np.broadcast_to(self.true_A, self.found.A.shape).copy()]
+        return resample(self.fitter, self.targets, [self.found.A, *true], self.plan, self.stream)
+
+    @property
+    def bootstrap(self) -> Bootstrap:
+        """The bootstrap at the fitted parameters."""
+        return self._bootstraps[0]
+
+    @cached_property
+    def oracle(self) -> "Inference":
+        """The same fits, whose bootstrap runs on the same standard draws at the true parameters."""
+        runs, twin = self._bootstraps, copy.copy(self)
+        twin._bootstraps = runs[1:]
+        return twin
+
+    def marginal(self, a: int, fitter: Fitter, targets: Targets) -> "Inference":
+        """The inference of a univariate `fitter` from component a alone, on random streams of its own."""
+        if a not in self.marginals:
+            stream, plan = self.stream, replace(self.plan, pivots=self.plan.effects is not None, region_areas=None)
+            self.marginals[a] = Inference(fitter, self.y[..., a : a + 1], targets, plan, lambda i, k: stream(i, 10 + 2 * a + k))
+        return self.marginals[a]

@@ -1,0 +1,87 @@
+"""Interval and region methods by name, with what each one needs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, UndefinedError, unknown
+from ..model.fitter import Fitter
+from ..model.plugins import name_of
+from . import bootstrap, normal, regions
+from .inference import Inference
+from .plugin import plugged
+from .resample import Effects, Resampling
+from .targets import Targets
+
+
+@dataclass(frozen=True)
+class Method:
+    """`function(fits, level)` gives (lower, upper), or for a region its threshold."""
+
+    name: str
+    function: Callable[[Inference, float], Any]
+    estimate: Callable[[Inference], np.ndarray] = lambda fits: fits.estimate
+    region: bool = False  # for an area's whole vector
+    simultaneous: bool = False  # covers a family of targets at once
+    expansion: bool = False  # needs the estimator's bias and variance
+    resamples: bool = False  # uses the model's bootstrap, so it has an oracle twin
+    order_tails: int = 0  # if it takes order statistics, over how many tails
+    normal_only: bool = False  # integrates T* out, which needs normal effects
+    marginal: bool = False  # fits each component alone
+    plugin: bool = False
+
+    def check(self, fitter: Fitter, targets: Targets, plan: Resampling, level: float) -> None:
+        """Raise if the method is not defined here."""
+        if self.expansion and fitter.estimator.weight_power is None:
+            raise UndefinedError(f"method {self.name!r} needs the bias and variance of the estimator, which a plug-in lacks")
+        if self.normal_only and plan.effects is not None:
+            raise UndefinedError(f"method {self.name!r} needs normal bootstrap effects; use 'bootstrap_empirical'")
+        if self.region and fitter.design.known.any():
+            raise UndefinedError(f"method {self.name!r} has no region for an area with zero sampling variance")
+        if self.marginal:
+            if (targets.add_up((targets.weight != 0).astype(int)).astype(bool).sum(axis=1) > 1).any():
+                raise UndefinedError(f"method {self.name!r} needs each target to lie within one component")
+            for a in np.flatnonzero(targets.weight.any(axis=0)).tolist():
+                bootstrap.marginal_fitter(fitter, a)
+        tails = 2 if self.marginal and plan.effects else self.order_tails
+        if tails and bootstrap.tail_rank(plan.n_boot, (1 - level) / tails) < 1:
+            need = math.ceil(tails / (1 - level) - 1 - 1e-9)
+            raise InputError(f"method {self.name!r} at level {level} needs n_boot of at least {need}, not {plan.n_boot}")
+
+
+METHODS = {
+    method.name: method
+    for method in [
+        Method("direct", normal.direct, lambda fits: normal.direct_estimate(fits)[0]),
+        Method("naive", normal.naive),
+        Method("mse", normal.mse, expansion=True),
+        Method("analytic", normal.analytic, expansion=True),
+        Method("bootstrap", bootstrap.smooth, resamples=True, normal_only=True),
+        Method("bootstrap_empirical", bootstrap.empirical, resamples=True, order_tails=2),
+        Method("bootstrap_shortest", bootstrap.shortest, resamples=True, order_tails=2),
+        Method("univariate_bootstrap", bootstrap.univariate, bootstrap.univariate_estimate, marginal=True),
+        Method("simultaneous_bootstrap", bootstrap.simultaneous, simultaneous=True, resamples=True, order_tails=1),
+        Method("region_naive", regions.naive, region=True),
+        Method("region_analytic", regions.analytic, region=True, expansion=True),
+        Method("region_bootstrap", regions.bootstrap, region=True, resamples=True, order_tails=1),
+    ]
+}
+
+
+def make_method(method: Any) -> Method:
+    """The method of that name, or a user's function."""
+    if callable(method):
+        return Method(name_of(method), partial(plugged, method), plugin=True)
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
+    return METHODS[method]
+
+
+def resampling_for(methods: Sequence[Method], n_boot: int, areas: np.ndarray, effects: Effects | None = None) -> Resampling:
+    """The one bootstrap that serves all `methods`; regions are for `areas`."""
+    pivots = any(method.order_tails and not method.region for method in methods)
+    return Resampling(n_boot, effects, pivots, areas if any(method.region for method in methods) else None)

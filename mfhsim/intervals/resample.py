@@ -1,0 +1,129 @@
+"""The parametric bootstrap: draw, refit, and keep what the methods need. No draw is dropped or redrawn.
+
+Every estimator ignores a shift of y by X b, so samples are drawn with beta = 0.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..kernels.predict import colour, predict
+from ..model.fitter import Fitter
+from ..model.layout import Layout, covariance_root
+from .targets import Targets
+from .vectors import mahalanobis, predict_vectors
+
+Effects = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
+NUMBERS_AT_ONCE = 500_000
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How to draw, and what to keep besides `gap` and `sd`."""
+
+    n_boot: int
+    effects: Effects | None = None  # draws of mean 0 and variance 1 for the area effects; None is normal
+    pivots: bool = False
+    region_areas: np.ndarray | None = None
+    progress: Callable[[int], None] | None = field(default=None, compare=False)
+
+
+class Bootstrap:
+    """B refits for each of r generating matrices A (r, s, s).
+
+    Attributes, for n targets: `gap` (n, r, B) is mu-hat* less the best predictor at the generating A; `sd`
+    (n, r, B) is sigma-hat*; `sigma` (n, r) is the generating standard deviation; `pivot` (n, r, B) is
+    (T* - mu-hat*) / sigma-hat*; `distance` (areas, r, B) is the Mahalanobis pivot; `failed` (r,) is the share
+    of refits that did not converge; `scatter` (r, rows, s, s) is the mean of y* y*'.
+    """
+
+    def __init__(self, fitter: Fitter, targets: Targets, A: np.ndarray, plan: Resampling) -> None:
+        self.fitter, self.layout, self.A, self.plan = fitter, fitter.layout, A, plan
+        self._parts, self._on_rows = targets.parts(self.layout), targets.on_rows(self.layout)
+        r, B, s = len(A), plan.n_boot, self.layout.s
+        self.gap, self.sd = np.empty((2, targets.n, r, B))
+        self.pivot = np.empty((targets.n * plan.pivots, r, B))
+        self.distance = np.empty((0 if plan.region_areas is None else len(plan.region_areas), r, B))
+        self.failed, self.scatter = np.zeros(r), np.zeros((r, len(self.layout.X), s, s))
+
+    def _colour(self, roots: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return colour(self.layout.group, np.broadcast_to(roots, (len(z), *self.layout.D.shape)), z)
+
+    def _sample(self, z: np.ndarray, extra: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """y* and, if `extra` is given, theta*: both (r, b, rows, s)."""
+        A, D = self.A[:, None], self.layout.D
+        if self.plan.effects is not None and extra is not None:
+            theta = self._colour(covariance_root(A), extra)
+            return theta + self._colour(np.linalg.cholesky(D), z), theta
+        # Drawing y* and then theta* given y* has the same joint law, and allows pooled rows.
+        y = self._colour(np.linalg.cholesky(A + D), z)
+        if extra is None:
+            return y, None
+        gain = A @ self.layout.weights(self.A)
+        return y, self._colour(gain, y) + self._colour(covariance_root(A - gain @ A), extra)
+
+    def add(self, draws: slice, z: np.ndarray, extra: np.ndarray | None, scatter: bool) -> None:
+        """Refit the samples made from standard draws z (r, b, rows, s)."""
+        layout, (r, b) = self.layout, z.shape[:2]
+        samples, theta = self._sample(z, extra)
+        y = samples.reshape(r * b, *z.shape[2:])
+        found = self.fitter.refit(y, self.A)
+        mean, sd = predict(layout.rows, self._parts, y, found.A, found.beta).reshape(2, -1, r, b)
+        best, sigma = predict(layout.rows, self._parts, y, self.A, np.zeros((r, layout.p))).reshape(2, -1, r, b)
+        self.gap[..., draws], self.sd[..., draws], self.sigma = mean - best, sd, sigma[..., 0].copy()
+        self.failed += (~found.converged).reshape(r, b).sum(axis=1) / self.plan.n_boot
+        if scatter:
+            by_row = samples.swapaxes(1, 2)
+            self.scatter += by_row.mT @ by_row / self.plan.n_boot
+        if theta is None:
+            return
+        theta = theta.reshape(y.shape)
+        if self.plan.pivots:
+            miss = self._on_rows.values(theta).reshape(mean.shape) - mean
+            self.pivot[..., draws] = np.divide(miss, sd, out=np.copysign(np.inf, miss), where=sd > 0)
+        if (areas := self.plan.region_areas) is not None:
+            center, covariance = predict_vectors(layout, areas, y, found.A, found.beta)
+            self.distance[..., draws] = mahalanobis(covariance, theta[:, layout.row_of[areas]].T - center).reshape(-1, r, b)
+
+    def mse(self) -> np.ndarray:
+        """(n, r) Butar and Lahiri's (2003) estimate: 2 g1 - mean g1*, kept at 0 or above, plus mean gap^2."""
+        g1, gap2 = (np.einsum("nrb,nrb->nr", values, values) / self.plan.n_boot for values in (self.sd, self.gap))
+        return np.maximum(2 * self.sigma**2 - g1, 0) + gap2
+
+
+def _standard_draws(
+    layout: Layout, plan: Resampling, streams: Sequence[Sequence[np.random.Generator]], b: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    z = np.empty((len(streams), b, *layout.X.shape[:2]))
+    for out, (first, _) in zip(z, streams, strict=True):
+        layout.standard_draws(first, out)
+    if not (plan.effects or plan.pivots or plan.region_areas is not None):
+        return z, None
+    effects = plan.effects or np.random.Generator.standard_normal
+    return z, np.array([effects(second, z.shape[1:]) for _, second in streams])
+
+
+def resample(
+    fitter: Fitter,
+    targets: Targets,
+    matrices: Sequence[np.ndarray],
+    plan: Resampling,
+    stream: Callable[[int, int], np.random.Generator],
+) -> list[Bootstrap]:
+    """One bootstrap for each stack of generating matrices (r, s, s), all on the same standard draws.
+
+    `stream(i, k)` is the k-th generator of fit i. Stacks after the first also record their `scatter`.
+    """
+    layout = fitter.layout
+    runs = [Bootstrap(fitter, targets, A, plan) for A in matrices]
+    streams = [(stream(i, 0), stream(i, 1)) for i in range(len(matrices[0]))]
+    at_once = max(32, NUMBERS_AT_ONCE // (len(layout.X) * layout.s) // 16 * 16)
+    for first in range(0, plan.n_boot, at_once):
+        b = min(at_once, plan.n_boot - first)
+        z, extra = _standard_draws(layout, plan, streams, b)
+        for run in runs:
+            run.add(slice(first, first + b), z, extra, scatter=run is not runs[0])
+        if plan.progress:
+            plan.progress(b)
+    return runs

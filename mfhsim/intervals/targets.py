@@ -1,0 +1,58 @@
+"""Targets T = c'theta, stored sparsely."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.predict import Parts
+from ..model.layout import Layout
+
+
+@dataclass(frozen=True)
+class Targets:
+    """n targets; target `target[j]` includes weight[j]'theta of area `area[j]`, one part to an area."""
+
+    target: np.ndarray  # (parts,)
+    area: np.ndarray  # (parts,)
+    weight: np.ndarray  # (parts, s)
+    n: int
+
+    @classmethod
+    def within(cls, areas: np.ndarray, weights: np.ndarray) -> "Targets":
+        """For each area in turn, one target for each row of `weights` (k, s)."""
+        n = len(areas) * len(weights)
+        return cls(np.arange(n), np.repeat(areas, len(weights)), np.tile(weights, (len(areas), 1)), n)
+
+    @classmethod
+    def dense(cls, c: np.ndarray) -> "Targets":
+        """From c (n, m, s)."""
+        target, area = np.nonzero(c.any(axis=2))
+        return cls(target, area, c[target, area], len(c))
+
+    @classmethod
+    def join(cls, many: Sequence["Targets"]) -> "Targets":
+        """One list after another."""
+        offsets = np.cumsum([0, *(targets.n for targets in many)])
+        target = np.concatenate([targets.target + offset for targets, offset in zip(many, offsets, strict=False)])
+        return cls(target, np.concatenate([t.area for t in many]), np.concatenate([t.weight for t in many]), int(offsets[-1]))
+
+    def add_up(self, values: np.ndarray) -> np.ndarray:
+        """Sum (parts, ...) into (n, ...)."""
+        if len(self.target) == self.n:
+            return values
+        return np.add.reduceat(values, np.searchsorted(self.target, np.arange(self.n)), axis=0)
+
+    def values(self, theta: np.ndarray) -> np.ndarray:
+        """c'theta, from (r, m, s) to (n, r)."""
+        return self.add_up(np.einsum("rja,ja->jr", theta[:, self.area], self.weight))
+
+    def on_rows(self, layout: Layout) -> "Targets":
+        """The same targets in a layout's rows and working units; their values keep the user's units."""
+        return Targets(self.target, layout.row_of[self.area], self.weight * layout.scale, self.n)
+
+    def parts(self, layout: Layout) -> Parts:
+        """The form that the prediction kernel takes."""
+        rows = self.on_rows(layout)
+        order = np.argsort(rows.area, kind="stable")
+        return Parts(rows.target[order], rows.area[order], layout.group[rows.area[order]], rows.weight[order], self.n)

@@ -1,0 +1,259 @@
+"""One pass over the areas: the profile likelihood at A, its gradient and its curvature.
+
+With W_i = (A + D_i)^-1, Q = (X'WX)^-1 and GLS residuals r, the objective is
+
+    -1/2 sum log|A + D_i| - 1/2 r'Wr  [+ 1/2 log|Q| for REML]  [+ log|A| if adjusted].
+
+Its gradient is 1/2 sum (S_i - W_i), with S_i = W_i (r_i r_i' [+ X_i Q X_i']) W_i. Minus its Hessian in the
+directions E and F is taken as sum tr(E W_i F B_i), B_i = S_i - (1 + h_i)/2 W_i, where h_i is the area's
+mean leverage under REML. That is exact for a balanced design and off by a share of order p/(ms) otherwise,
+which can slow the solver but cannot move the optimum.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .arrays import Pass, Rows, new_pass, pack, unpack
+from .compiler import inline, kernel, step
+from .lanes import LANES, lanes, order, splat, square, where
+from .linalg import factor, invert_factored, packed, sandwich, solve_factored
+from .special import log
+
+
+@inline
+def weight_matrix(rows: Rows, g: int, A: Any, W: Any) -> Any:
+    """Set W = (A + D_g)^-1 and return its determinant over the observed components."""
+    s = order(W)
+    for a in range(s):
+        for b in range(a + 1):
+            W[a, b] = A[packed(a, b)] + rows.D[g, packed(a, b)]
+    determinant = where(factor(W) > 0.0, 1.0, np.nan)
+    for a in range(s):
+        determinant *= W[a, a] * rows.unit[g, a]
+    invert_factored(W)
+    return determinant
+
+
+@inline
+def residual(rows: Rows, row: int, y: Any, beta: Any, r: Any) -> None:
+    """r = y_row - X_row beta."""
+    for a in range(order(r)):
+        value = y[row, a]
+        for slot in range(rows.slot_start[a], rows.slot_start[a + 1]):
+            value -= rows.x[row, slot] * beta[rows.slot_column[slot]]
+        r[a] = value
+
+
+@step
+def _normal_equations(dims: Any, rows: Rows, work: Pass) -> Any:
+    """Store each W_g, X'WX and X'Wy; return sum log|W_i|."""
+    s = len(dims)
+    y, A, weights, XWX, Xy = lanes(work.y), lanes(work.A), lanes(work.W), lanes(work.Q), lanes(work.Xy)
+    W = square(dims)
+    for j in range(rows.p):
+        Xy[j] = 0.0
+        for k in range(j + 1):
+            XWX[j, k] = 0.0
+    log_det, product = splat(0.0), splat(1.0)
+    for g in range(len(rows.count)):
+        determinant = weight_matrix(rows, g, A, W)
+        if rows.count[g] != 1.0:
+            log_det += rows.count[g] * log(determinant)
+        else:
+            product *= determinant
+        if g % max(12 // s, 1) == 0:  # one logarithm serves a dozen pivots, too few to overflow
+            log_det, product = log_det + log(product), splat(1.0)
+        for a in range(s):
+            for b in range(a + 1):
+                weights[g, packed(a, b)] = W[a, b]
+        for e in range(s * (s + 1) // 2):
+            w = weights[g, e]
+            for t in range(rows.product_start[e], rows.product_start[e + 1]):
+                XWX[rows.product_entry[t]] += rows.xx[g, t] * w
+        for row in range(rows.row_start[g], rows.row_start[g + 1]):
+            for a in range(s):
+                u = W[a, 0] * y[row, 0]
+                for b in range(1, s):
+                    u += W[a, b] * y[row, b]
+                for slot in range(rows.slot_start[a], rows.slot_start[a + 1]):
+                    Xy[rows.slot_column[slot]] += rows.x[row, slot] * u
+    return log_det + log(product)
+
+
+@step
+def _solve_gls(Q: Any, Xy: Any, beta: Any, reml: bool) -> Any:
+    """Solve for beta. For REML, return log|Q| and leave Q with its off-diagonal entries doubled."""
+    factor(Q)
+    solve_factored(Q, Xy, beta)
+    log_det, product = splat(0.0), splat(1.0)
+    if reml:
+        for j in range(order(Q)):
+            product *= Q[j, j]
+            if j % 8 == 7 or j == order(Q) - 1:
+                log_det, product = log_det + log(product), splat(1.0)
+        invert_factored(Q)
+        for j in range(order(Q)):
+            for k in range(j):
+                Q[j, k] *= 2.0
+    return log_det
+
+
+@inline
+def _inner(W: Any, C: Any) -> Any:
+    """tr(W C) from the lower triangles."""
+    diagonal, rest = splat(0.0), splat(0.0)
+    for a in range(order(W)):
+        diagonal += W[a, a] * C[a, a]
+        for b in range(a):
+            rest += W[a, b] * C[a, b]
+    return diagonal + 2.0 * rest
+
+
+@inline
+def _add_moments(dims: Any, W: Any, B: Any, moments: Any) -> None:
+    """moments[e, f] += W_e B_f + W_f B_e, for packed W and B."""
+    q = len(dims) * (len(dims) + 1) // 2
+    for e in range(q):
+        w, b = W[e], B[e]
+        for f in range(e + 1):
+            moments[e * q + f] = moments[e * q + f] + w * B[f] + W[f] * b
+
+
+@step
+def _derivative_sums(dims: Any, rows: Rows, work: Pass, reml: bool) -> Any:
+    """Sum S_i - W_i into `gradient` and the products of W_i and B_i into `moments`; return r'Wr."""
+    s = len(dims)
+    y, weights, Q, beta = lanes(work.y), lanes(work.W), lanes(work.Q), lanes(work.beta)
+    gradient, moments = lanes(work.gradient), lanes(work.moments)
+    W, S, r, half, flat, B = square(dims), square(dims), square(dims), square(dims), square(dims), square(dims)
+    quadratic = splat(0.0)
+    for g in range(len(rows.count)):
+        for a in range(s):
+            for b in range(a + 1):
+                W[a, b] = W[b, a] = flat[packed(a, b)] = weights[g, packed(a, b)]
+                S[a, b] = 0.0
+        for row in range(rows.row_start[g], rows.row_start[g + 1]):
+            residual(rows, row, y, beta, r)
+            for a in range(s):
+                for b in range(a + 1):
+                    S[a, b] += r[a] * r[b]
+        misfit = _inner(W, S)
+        quadratic += misfit
+        for a in range(s):
+            for b in range(a + 1):
+                if reml:
+                    e, value = packed(a, b), splat(0.0)
+                    for t in range(rows.product_start[e], rows.product_start[e + 1]):
+                        value += rows.xx[g, t] * Q[rows.product_entry[t]]
+                    S[a, b] += value * (1.0 if a == b else 0.5)
+                S[b, a] = S[a, b]
+        share = 0.5 * rows.count[g] + (_inner(W, S) - misfit) * (0.5 / s)
+        sandwich(W, S, half)
+        for a in range(s):
+            for b in range(a + 1):
+                gradient[packed(a, b)] += S[a, b] - rows.count[g] * W[a, b]
+                B[packed(a, b)] = S[a, b] - share * W[a, b]
+        _add_moments(dims, flat, B, moments)
+    return quadratic
+
+
+@step
+def _adjustment(dims: Any, work: Pass) -> Any:
+    """Add the derivatives of log|A| to the sums, and return it."""
+    A, gradient, V, flat = lanes(work.A), lanes(work.gradient), square(dims), square(dims)
+    for a in range(len(dims)):
+        for b in range(a + 1):
+            V[a, b] = A[packed(a, b)]
+    determinant = where(factor(V) > 0.0, 1.0, np.nan)
+    for a in range(len(dims)):
+        determinant *= V[a, a]
+    invert_factored(V)
+    for a in range(len(dims)):
+        for b in range(a + 1):
+            flat[packed(a, b)] = V[a, b]
+            gradient[packed(a, b)] += 2.0 * V[a, b]
+    _add_moments(dims, flat, flat, lanes(work.moments))
+    return 0.0 - log(determinant)
+
+
+@step
+def _assemble(s: int, gradient: Any, moments: Any, curvature: Any) -> None:
+    """Turn the sums into derivatives in A's packed entries, where one off the diagonal counts twice."""
+    for a in range(s):
+        for b in range(a + 1):
+            e, weight = packed(a, b), 0.5 if a == b else 1.0
+            gradient[e] *= weight
+            for c in range(a + 1):
+                for d in range(c + 1):
+                    i, j, k, n = packed(a, d), packed(b, c), packed(a, c), packed(b, d)
+                    value = moments[max(i, j), min(i, j)] + moments[max(k, n), min(k, n)]
+                    f = packed(c, d)
+                    curvature[e, f] = curvature[f, e] = value * (weight * (0.5 if c == d else 1.0))
+
+
+@step
+def likelihood_pass(dims: Any, rows: Rows, work: Pass, reml: bool, adjusted: bool) -> None:
+    """From `work.y` and `work.A`, fill `beta`, `value`, `gradient` and `curvature`."""
+    gradient, moments, value = lanes(work.gradient), lanes(work.moments), lanes(work.value)
+    for e in range(order(moments)):
+        gradient[e] = 0.0
+        for f in range(e + 1):
+            moments[e, f] = 0.0
+    log_det = _normal_equations(dims, rows, work)
+    log_det += _solve_gls(lanes(work.Q), lanes(work.Xy), lanes(work.beta), reml)
+    value[1] = _derivative_sums(dims, rows, work, reml)
+    value[0] = 0.5 * (log_det - value[1])
+    if adjusted:
+        value[0] += _adjustment(dims, work)
+    _assemble(len(dims), gradient, moments, lanes(work.curvature))
+
+
+@step
+def put(source: np.ndarray, i: int, target: np.ndarray, lane: int) -> None:
+    """Copy row i of an (n, k) array into one lane of a workspace."""
+    flat = target.flat
+    for j in range(source.shape[1]):
+        flat[j * LANES + lane] = source[i, j]
+
+
+@step
+def take(source: np.ndarray, lane: int, target: np.ndarray, i: int) -> None:
+    """Copy one lane of a workspace into row i of an (n, k) array."""
+    flat = source.flat
+    for j in range(target.shape[1]):
+        target[i, j] = flat[j * LANES + lane]
+
+
+@kernel
+def _evaluate(dims: Any, rows: Rows, work: Pass, y: Any, A: Any, reml: bool, adjusted: bool, out: Any) -> None:
+    for first in range(0, len(y), LANES):
+        for i in range(first, min(first + LANES, len(y))):
+            put(y, i, work.y, i - first)
+            put(A, i, work.A, i - first)
+        likelihood_pass(dims, rows, work, reml, adjusted)
+        for i in range(first, min(first + LANES, len(y))):
+            take(work.value, i - first, out[0], i)
+            take(work.beta, i - first, out[1], i)
+            take(work.gradient, i - first, out[2], i)
+
+
+def flat_rows(y: np.ndarray) -> np.ndarray:
+    """(n, ...) as the C-contiguous, writable (n, k) floats that kernels are compiled for."""
+    return np.require(y.reshape(len(y), -1), float, "CW")
+
+
+def gradient_matrix(gradient: np.ndarray) -> np.ndarray:
+    """The symmetric G with df = tr(G dA), from derivatives in the packed entries."""
+    G = unpack(gradient)
+    return G * (0.5 + 0.5 * np.eye(G.shape[-1]))
+
+
+def evaluate(
+    rows: Rows, y: np.ndarray, A: np.ndarray, reml: bool = False, adjusted: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For y (n, rows, s) and A (n, s, s): objective (n,), r'Wr (n,), beta (n, p) and gradient (n, s, s)."""
+    n, s = len(y), A.shape[-1]
+    value, beta, gradient = out = tuple(np.empty((n, k)) for k in (2, rows.p, rows.D.shape[1]))
+    _evaluate((0,) * s, rows, new_pass(rows), flat_rows(y), flat_rows(pack(A)), reml, adjusted, out)
+    return value[:, 0], value[:, 1], beta, gradient_matrix(gradient)

@@ -1,0 +1,1 @@
+"""Area data, covariance structures, estimators and their large-m behaviour."""

@@ -1,0 +1,218 @@
+"""Structures that are sums of variance components: A = sum_j v_j C_j * rho^P_j, entry by entry.
+
+A new one needs only `terms` and the two maps between (v, rho) and its named parameters. It then runs in the
+compiled kernels.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, unknown
+from ..kernels.arrays import Chart, pack
+from ..kernels.newton import Solution
+from .design import numbers
+from .structure import ZERO, Structure
+
+
+class Components(Structure):
+    """psi holds the square roots of v, then rho's coordinate if any power is positive (see `Chart`).
+
+    Powers count the smallest gap between times as 1. Unless that gap is 1 and all lags are whole, a negative
+    rho has no meaning, and rho stays in [0, 1].
+    """
+
+    names: tuple[str, ...]
+    least_s = 2
+
+    @abstractmethod
+    def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
+        """(C_j, P_j) for each component, given each entry's row time t and column time u, from 1."""
+
+    def named(self, v: np.ndarray, rho: float) -> tuple[Any, ...]:
+        """The values of `names` from the variances and rho."""
+        return tuple(v)
+
+    def unnamed(self, *values: Any) -> tuple[Any, float]:
+        """The variances and rho from the values of `names`."""
+        return values, 0.0
+
+    def __init__(self, times: np.ndarray) -> None:
+        self.s = s = len(times)
+        if s < self.least_s:
+            raise InputError(f"structure {self.name!r} is not identified with s = {s}: it needs s >= {self.least_s}")
+        t, u = np.meshgrid(times - times[0] + 1, times - times[0] + 1, indexing="ij")
+        self.C, lags = (np.array([part + 0.0 * t for part in parts]) for parts in zip(*self.terms(t, u), strict=True))
+        self.gap = float(np.diff(times).min()) if s > 1 else 1.0
+        self.P = np.round(lags * (self.C != 0) / self.gap, 12)
+        self.link = 0 if not self.P.any() else 1 if self.gap == 1 and (self.P % 1 == 0).all() else 2
+        self.n_variances = len(self.C)
+        self.k = self.n_variances + bool(self.link)
+        j, entry = (index.copy() for index in np.nonzero(pack(self.C)))
+        powers, power = np.unique(np.append(pack(self.P)[j, entry], 0.0), return_inverse=True)
+        self.chart = Chart(entry, j, j, power[:-1].copy(), pack(self.C)[j, entry], powers, self.link)
+
+    def _split(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x = psi[:, -1]
+        return psi[:, : self.n_variances] ** 2, (2 * x / (1 + x * x)) ** self.link
+
+    def _join(self, v: np.ndarray, rho: Any) -> np.ndarray:
+        if not self.link:
+            return np.sqrt(v)
+        u = np.broadcast_to(rho, len(v)) ** (1 / self.link)
+        return np.column_stack([np.sqrt(v), u / (1 + np.sqrt(1 - u * u))])
+
+    def _patterns(self, rho: np.ndarray, order: int = 0) -> np.ndarray:
+        """(n, j, s, s): each C_j * rho^P_j, or its derivative of that order in rho."""
+        rho = rho if self.link < 2 or not order else np.maximum(rho, 1e-6)
+        falling = np.prod([self.P - i for i in range(order)], axis=0)
+        return self.C * falling * rho[:, None, None, None] ** np.where(falling != 0, self.P - order, 0)
+
+    def matrix(self, psi: np.ndarray) -> np.ndarray:
+        v, rho = self._split(psi)
+        return np.einsum("nj,njab->nab", v, self._patterns(rho))
+
+    def derivatives(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        v, rho = self._split(psi)
+        if not self.link:
+            return self._patterns(rho), None
+        v, slopes = v * (v > ZERO), self._patterns(rho, 1)
+        second = np.zeros((len(psi), self.k, self.k, self.s, self.s))
+        second[:, -1, :-1] = second[:, :-1, -1] = slopes
+        second[:, -1, -1] = np.einsum("nj,njab->nab", v, self._patterns(rho, 2))
+        return np.concatenate([self._patterns(rho), np.einsum("nj,njab->nab", v, slopes)[:, None]], axis=1), second
+
+    def start(self, A: np.ndarray, least: float) -> np.ndarray:
+        grid = np.linspace(-0.95 if self.link == 1 else 0.05, 0.95, 39 if self.link else 1)
+        patterns = self._patterns(grid).reshape(len(grid), self.n_variances, -1)
+        flat = A.reshape(len(A), -1)
+        products = patterns @ flat.T  # (grid, j, n)
+        gram = patterns @ patterns.mT
+        v = np.maximum(np.linalg.pinv(gram) @ products, 0)
+        along, length = (v * products).sum(axis=1), (v * (gram @ v)).sum(axis=1) + 1e-300
+        v *= np.maximum(along / length, 0)[:, None]  # mends the size where a variance was cut to zero
+        best = (np.maximum(along, 0) ** 2 / length - 1e-9 * grid[:, None] ** 2).argmax(axis=0)
+        return self._join(np.maximum(v[best, :, np.arange(len(A))], least), grid[best])
+
+    def other_starts(self, size: np.ndarray) -> list[np.ndarray]:
+        v = size.mean(axis=1, keepdims=True) * np.ones(self.n_variances)
+        if not self.link:
+            return [self._join(4 * v, 0), self._join(0 * v + 0.01, 0)]
+        return [self._join(0.5 * v, rho) for rho in ((-0.9, -0.2, 0.5, 0.95) if self.link == 1 else (0.1, 0.6, 0.95))]
+
+    def doubtful(self, found: Solution) -> np.ndarray:
+        # Where the variance that carries rho is small, rho is barely identified and may have several tops.
+        v, rho = self._split(found.psi)
+        carried = v @ self.P.any(axis=(1, 2))
+        return (self.link > 0) & ((carried < 0.1) | (np.abs(rho) > 0.999))
+
+    def on_boundary(self, psi: np.ndarray) -> np.ndarray:
+        v, rho = self._split(psi)
+        ends = (np.abs(rho) > 1 - ZERO) | ((self.link == 2) & (rho < ZERO))
+        return (v < ZERO).any(axis=1) | ((self.link > 0) & ends)
+
+    def parameters(self, psi: np.ndarray, unit: np.ndarray) -> dict[str, Any]:
+        (v,), (rho,) = self._split(psi[None])
+        values = self.named(v * (v > ZERO) * (unit if self.separate_units else unit[0]) ** 2, rho ** (1 / self.gap))
+        return {name: np.asarray(value).tolist() for name, value in zip(self.names, values, strict=True)}
+
+    def from_parameters(self, parameters: Mapping[str, Any]) -> np.ndarray:
+        for key in parameters:
+            if key not in self.names:
+                raise unknown(f"parameter of {self.name}", key, self.names)
+        if missing := [name for name in self.names if name not in parameters]:
+            raise InputError(f"structure {self.name!r} needs the parameter {missing[0]!r}")
+        values = [numbers(name, parameters[name]) for name in self.names]
+        try:
+            with np.errstate(all="ignore"):
+                v, rho = self.unnamed(*values)
+            v, rho = np.array(v, float).reshape(self.n_variances), float(rho)
+        except (TypeError, ValueError):
+            raise InputError(f"the parameters of {self.name!r} have the wrong length for s = {self.s}") from None
+        if not (np.isfinite(v).all() and (v >= 0).all() and (0 if self.link == 2 else -1) <= rho <= 1):
+            raise InputError(f"the parameters {dict(parameters)} are outside the range of {self.name!r}")
+        return np.tensordot(v, self._patterns(np.array([rho**self.gap]))[0], 1)
+
+
+class Diagonal(Components):
+    """Independent components with the variances sigma2."""
+
+    name, names, least_s, separate_units = "diagonal", ("sigma2",), 1, True
+
+    def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
+        return [((t == time) & (u == time), 0) for time in u[0]]
+
+    def named(self, v: np.ndarray, rho: float) -> tuple[Any, ...]:
+        return (v,)
+
+
+class CompoundSymmetry(Components):
+    """sigma2 ((1 - rho) I + rho J), through its two eigenvalues so that rho reaches -1/(s - 1)."""
+
+    name, names = "compound_symmetry", ("sigma2", "rho")
+
+    def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
+        return [(1 / self.s, 0), ((t == u) - 1 / self.s, 0)]
+
+    def named(self, v: np.ndarray, rho: float) -> tuple[Any, ...]:
+        trace = v[0] + (self.s - 1) * v[1]
+        return trace / self.s, (v[0] - v[1]) / trace if trace else np.nan
+
+    def unnamed(self, *values: Any) -> tuple[Any, float]:
+        sigma2, rho = values
+        return (sigma2 * (1 + (self.s - 1) * rho), sigma2 * (1 - rho)), 0.0
+
+
+class RandomWalk(Components):
+    """sigma2_v J + sigma2_u min(t, u) (Datta, Lahiri and Maiti 2002)."""
+
+    name, names = "random_walk", ("sigma2_v", "sigma2_u")
+
+    def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
+        return [(1, 0), (np.minimum(t, u), 0)]
+
+
+class AR1(Components):
+    """sigma2_u rho^|t - u| / (1 - rho^2). v is the stationary variance, which stays finite at rho = 1."""
+
+    name = "ar1"
+    names: tuple[str, ...] = ("sigma2_u", "rho")
+
+    def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
+        return [(1, np.abs(t - u))]
+
+    def named(self, v: np.ndarray, rho: float) -> tuple[Any, ...]:
+        return *v[:-1], v[-1] * (1 - rho * rho), rho if v[-1] else np.nan
+
+    def unnamed(self, *values: Any) -> tuple[Any, float]:
+        *others, sigma2_u, rho = values
+        return (*others, sigma2_u / (1 - rho * rho)), rho
+
+
+class RaoYu(AR1):
+    """sigma2_v J + sigma2_u rho^|t - u| / (1 - rho^2) (Rao and Yu 1994)."""
+
+    name, names, least_s = "rao_yu", ("sigma2_v", "sigma2_u", "rho"), 3
+
+    def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
+        return [(1, 0), *super().terms(t, u)]
+
+
+class HeteroscedasticAR1(Components):
+    """v_1 = a_1 and v_j = rho^(t_j - t_(j-1)) v_(j-1) + a_j, with independent a_j of variance sigma2[j].
+
+    Unrolled, v_t sums rho^(t - t_j) a_j over t_j <= t, so A_tu sums sigma2[j] rho^(t + u - 2 t_j).
+    """
+
+    name, names = "heteroscedastic_ar1", ("sigma2", "rho")
+
+    def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
+        return [(np.minimum(t, u) >= time, t + u - 2 * time) for time in u[0]]
+
+    def named(self, v: np.ndarray, rho: float) -> tuple[Any, ...]:
+        return v, rho
+
+    def unnamed(self, *values: Any) -> tuple[Any, float]:
+        return values[0], values[1]

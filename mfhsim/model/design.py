@@ -1,0 +1,156 @@
+"""The known part of a model, X and D, and its validation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, some
+
+MAX_COMPONENTS = 16
+MAX_COEFFICIENTS = 200
+MAX_DESIGN_NUMBERS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """X (m, s, p), D (m, s, s), which components are observed (m, s), and the names used in messages."""
+
+    X: np.ndarray
+    D: np.ndarray
+    observed: np.ndarray
+    areas: Sequence[Any]
+    components: Sequence[Any]
+    coefficients: Sequence[str]
+
+    @property
+    def known(self) -> np.ndarray:
+        """(m, s): observed with no sampling error."""
+        return self.observed & (np.einsum("iaa->ia", self.D) == 0)
+
+    def component(self, a: int) -> "Design":
+        """The univariate design of component a, with a basis of the columns that it uses."""
+        X = self.X[:, a]
+        _, values, vectors = np.linalg.svd(X / _lengths(X), full_matrices=False)
+        X = (X / _lengths(X)) @ vectors[values > 1e-9 * values[0]].T
+        pick = slice(a, a + 1)
+        names = [f"x{j}" for j in range(X.shape[1])]
+        return Design(X[:, None], self.D[:, pick, pick], self.observed[:, pick], self.areas, self.components[pick], names)
+
+
+def _lengths(X: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(X, axis=0)
+    return np.where(lengths > 0, lengths, 1.0)
+
+
+def numbers(name: str, value: Any) -> np.ndarray:
+    """`value` as a float array, or an error that names it."""
+    try:
+        if np.iscomplexobj(value):
+            raise ValueError("it holds complex numbers")
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def check_size(m: int, s: int, p: int) -> None:
+    """Refuse a model beyond the stated limits, before anything of its size is built."""
+    if s > MAX_COMPONENTS:
+        raise InputError(f"s = {s} components is above the limit of {MAX_COMPONENTS}")
+    if p > MAX_COEFFICIENTS:
+        raise InputError(f"p = {p} coefficients is above the limit of {MAX_COEFFICIENTS}")
+    size = m * max(s * p, s * s, p * (p + 1) // 2)
+    if size > MAX_DESIGN_NUMBERS:
+        raise InputError(f"m = {m:,} areas with s = {s} and p = {p} need {size:,} numbers; the limit is {MAX_DESIGN_NUMBERS:,}")
+
+
+def _names(kind: str, given: Sequence[Any] | None, default: Sequence[Any]) -> list[Any]:
+    names = list(default if given is None else given)
+    if len(names) != len(default) or len(set(names)) != len(names):
+        raise InputError(f"{kind} must be {len(default)} distinct names, not {len(set(names))}")
+    return names
+
+
+def covariance_fault(M: np.ndarray) -> tuple[int, str] | None:
+    """The first of the matrices (n, s, s) that is no covariance matrix, and why; judged free of units."""
+
+    def first(bad: np.ndarray) -> int:
+        return int(np.argwhere(bad)[0, 0])
+
+    variances = np.einsum("iaa->ia", M)
+    if not np.isfinite(M).all():
+        return first(~np.isfinite(M)), "has a missing or infinite entry"
+    if (variances < 0).any():
+        return first(variances < 0), f"has a negative variance, {variances[variances < 0][0]:g}"
+    bound = np.sqrt(variances[:, :, None] * variances[:, None, :])
+    if (skew := np.abs(M - M.mT) > 1e-8 * bound).any():
+        return first(skew), "is not symmetric"
+    if (loose := (bound == 0) & (M != 0)).any():
+        return first(loose), "is not positive semi-definite: a component of zero variance has a covariance"
+    least = np.linalg.eigvalsh(M / np.where(bound > 0, bound, 1.0))[:, 0]
+    if (least < -1e-8).any():
+        i = first(least < -1e-8)
+        return i, f"is not positive semi-definite: its correlation matrix has the eigenvalue {least[i]:.3g}"
+    return None
+
+
+def component_units(D: np.ndarray) -> np.ndarray:
+    """(s,) each component's typical sampling standard deviation."""
+    variances = np.einsum("iaa->ai", D)
+    return np.sqrt([np.median(v[v > 0]) if (v > 0).any() else 1.0 for v in variances])
+
+
+def _check_rank(design: Design) -> None:
+    X = (design.X / component_units(design.D)[:, None])[design.observed]
+    if len(X) <= X.shape[1]:
+        raise InputError(f"too few areas: {len(X)} observed values cannot estimate {X.shape[1]} coefficients and A")
+    _, values, vectors = np.linalg.svd(np.linalg.qr(X / _lengths(X), mode="r"))
+    if (null := values <= 1e-9 * values[0]).any():
+        names = [design.coefficients[j] for j in np.flatnonzero(np.abs(vectors[null]).max(axis=0) > 1e-6)]
+        raise InputError(f"collinear (aliased) covariates among the observed areas: {some(names, 12)}. Drop one of them")
+
+
+def make_design(
+    X: Any,
+    D: Any,
+    observed: np.ndarray | None = None,
+    *,
+    areas: Sequence[Any] | None = None,
+    components: Sequence[Any] | None = None,
+    coefficients: Sequence[str] | None = None,
+) -> Design:
+    """Validate X and D. Entries of D that belong to an unobserved component are ignored."""
+    X, D = numbers("X", X), numbers("D", D)
+    if X.ndim != 3 or 0 in X.shape:
+        raise InputError(f"X must have shape (m, s, p) with no empty axis, not {X.shape}")
+    m, s, p = X.shape
+    check_size(m, s, p)
+    if D.shape != (m, s, s):
+        raise InputError(f"D must have shape (m, s, s) = {(m, s, s)} to match X {X.shape}, not {D.shape}")
+    observed = np.ones((m, s), bool) if observed is None else observed
+    if observed.shape != (m, s):
+        raise InputError(f"y must have shape (m, s) = {(m, s)} to match X {X.shape}, not {observed.shape}")
+    areas, components = _names("areas", areas, range(m)), _names("components", components, range(s))
+    coefficients = _names("coefficients", coefficients, [f"X[:, :, {j}]" for j in range(p)])
+    if not np.isfinite(X).all():
+        i, a, j = np.argwhere(~np.isfinite(X))[0]
+        raise InputError(f"covariate {coefficients[j]} is not finite in area {areas[i]}, component {components[a]}")
+    if not observed.any(axis=0).all():
+        raise InputError(f"component {components[int(np.argmin(observed.any(axis=0)))]} is missing in every area")
+    D = np.where(observed[:, :, None] & observed[:, None, :], D, 0.0)
+    if fault := covariance_fault(D):
+        raise InputError(f"the sampling covariance D of area {areas[fault[0]]} {fault[1]}")
+    design = Design(X.copy(), 0.5 * (D + D.mT), observed, areas, components, coefficients)
+    _check_rank(design)
+    return design
+
+
+def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """X (m, s, p) in which component a has the columns of blocks[a] (m, p_a) to itself."""
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    check_size(len(blocks[0]), len(blocks), int(ends[-1]))
+    X = np.zeros((len(blocks[0]), len(blocks), ends[-1]))
+    for a, block in enumerate(blocks):
+        X[:, a, ends[a] - block.shape[1] : ends[a]] = block
+    return X

@@ -1,0 +1,61 @@
+"""The paper's EM iteration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError, UndefinedError
+from ..kernels.likelihood import evaluate
+from .design import Design, covariance_fault, numbers
+from .estimator import ML, Estimates, with_gls
+from .layout import Layout
+from .structure import Structure
+
+
+@dataclass(frozen=True)
+class EM(ML):
+    """A <- mean of E[v_i v_i' | y] = A + (2/m) A G A, with G the ML gradient and beta by GLS at each step.
+
+    It starts at `start` (a matrix, or a number times I, in the data's units; by default each component's
+    median sampling variance). It stops when no entry moves by more than `tol` sampling variances, or after
+    `max_iter` steps. It never reaches a singular A, so near the boundary its result depends on these options.
+    """
+
+    name = "em"
+    start: float | list[list[float]] | None = None
+    tol: float = 1e-4
+    max_iter: int = 1000
+
+    def _start(self, s: int) -> np.ndarray:
+        start = numbers("start", self.start)
+        return start * np.eye(s) if start.ndim == 0 else start
+
+    def check(self, design: Design, structure: Structure) -> None:
+        if not structure.separate_units:
+            raise UndefinedError(f"estimator 'em' has a closed M step only for 'unstructured' and 'diagonal', not {structure.name!r}")
+        if not (isinstance(self.tol, int | float) and self.tol >= 0):
+            raise InputError(f"em: tol must be a number of at least 0, not {self.tol!r}")
+        if not (isinstance(self.max_iter, int) and self.max_iter >= 1):
+            raise InputError(f"em: max_iter must be a whole number of at least 1, not {self.max_iter!r}")
+        if self.start is not None:
+            start, s = self._start(structure.s), structure.s
+            if start.shape != (s, s) or covariance_fault(start[None]) or np.linalg.det(start) <= 0:
+                raise InputError(f"em: start must be a positive number or a positive definite {s} x {s} matrix")
+        super().check(design, structure)
+
+    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+        free = structure.derivatives(np.ones((1, structure.k)))[0][0].any(axis=0)
+        start = np.eye(layout.s) if self.start is None else self._start(layout.s) / layout.A_scale
+        A, active = np.tile(start * free, (len(y), 1, 1)), np.arange(len(y))
+        converged, current, data = np.zeros(len(y), bool), A.copy(), y
+        sampled = layout.design.observed.any(axis=1).sum()
+        for _ in range(self.max_iter):
+            move = current @ evaluate(layout.rows, data, current)[3] @ current * (2 / sampled * free)
+            A[active] = current = current + move
+            done = ~((np.abs(move) > self.tol).reshape(len(move), -1) @ np.ones(free.size, bool))
+            if done.any():
+                converged[active[done]] = True
+                active, current, data = active[~done], current[~done], data[~done]
+                if not len(active):
+                    break
+        return with_gls(layout, y, 0.5 * (A + A.mT), converged)

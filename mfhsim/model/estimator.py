@@ -1,0 +1,116 @@
+"""What an estimator of A must provide, and the likelihood estimators."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.likelihood import evaluate
+from ..kernels.newton import Goal
+from .design import Design
+from .layout import Layout
+from .structure import ZERO, Structure
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """n fits in working units."""
+
+    A: np.ndarray  # (n, s, s)
+    beta: np.ndarray  # (n, p)
+    converged: np.ndarray  # (n,)
+    psi: np.ndarray | None = None  # (n, k), where the estimator worked in the structure's parameters
+    passes: np.ndarray | None = None  # (n,) likelihood passes
+
+
+def snap(A: np.ndarray) -> np.ndarray:
+    """Make exact the rows of A (n, s, s) that are zero to tolerance: they decide if a pivot is infinite."""
+    near = np.flatnonzero((np.einsum("naa->na", A) < ZERO) @ np.ones(A.shape[-1], bool))
+    alive = np.abs(A[near]).max(axis=2) >= ZERO
+    A[near] *= alive[:, :, None] & alive[:, None, :]
+    return A
+
+
+def with_gls(layout: Layout, y: np.ndarray, A: np.ndarray, converged: np.ndarray, psi: np.ndarray | None = None) -> Estimates:
+    """The estimates with beta = (X'WX)^-1 X'Wy at A."""
+    return Estimates(A, evaluate(layout.rows, y, A)[2], converged, psi)
+
+
+class Estimator(ABC):
+    """A rule from data to A.
+
+    To first order, each built-in one solves sum_i M_i (r_i r_i' - A - D_i) M_i = 0 along the structure, with
+    M_i = (A + D_i)^-weight_power. That and `drift` are all that the analytic methods need.
+    """
+
+    name: ClassVar[str]
+    weight_power: ClassVar[float | None] = None
+    restricted: ClassVar[bool] = False  # whether its likelihood, for AIC and BIC, is the restricted one
+    compiled: ClassVar[bool] = True  # False: it needs every area's own row
+
+    @abstractmethod
+    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+        """Fit y (n, rows, s). `near` (n / r, s, s) is the A that generated each r replicates, if known."""
+
+    def drift(self, layout: Layout, A: np.ndarray, W: np.ndarray, Q: np.ndarray) -> np.ndarray:
+        """(n, s, s): the mean of half the estimating equation's left side, which sets the bias of A."""
+        return np.zeros_like(A)
+
+    def least_areas(self, columns: int) -> int:
+        """How many areas must observe a component that has this many coefficients."""
+        return columns + 1
+
+    def check(self, design: Design, structure: Structure) -> None:
+        """Raise if the estimator is not defined for this model."""
+        for a, component in enumerate(design.components):
+            X = design.X[design.observed[:, a], a]
+            need = self.least_areas(int(np.linalg.matrix_rank(X / (np.linalg.norm(X, axis=0) + 1e-300))))
+            if len(X) < need:
+                raise InputError(f"too few areas for estimator {self.name!r}: component {component} has {len(X)} and needs {need}")
+
+
+@dataclass(frozen=True)
+class ML(Estimator):
+    """The maximiser of the likelihood over the closed parameter space."""
+
+    name = "ml"
+    weight_power = 1.0
+    adjusted: ClassVar[bool] = False
+
+    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+        least = layout.m**-0.5
+        start = structure.rough_start(y, layout, least) if near is None else structure.start(near, 0.5 * least)
+        found = structure.maximise(layout, y, start, Goal(self.restricted, self.adjusted), thorough)
+        return Estimates(snap(found.A), found.beta, found.converged, found.psi, found.passes)
+
+    def drift(self, layout: Layout, A: np.ndarray, W: np.ndarray, Q: np.ndarray) -> np.ndarray:
+        """A^-1 if adjusted, less 1/2 sum W X Q X' W unless restricted."""
+        drift = np.linalg.pinv(A, hermitian=True) if self.adjusted else np.zeros_like(A)
+        if not self.restricted:
+            WX = W[:, layout.group] @ layout.X
+            drift -= 0.5 * (WX @ Q[:, None] @ WX.mT).sum(axis=1)
+        return drift
+
+    def least_areas(self, columns: int) -> int:
+        # log|A| outgrows the likelihood's fall unless more than 2 degrees of freedom are left.
+        return max(columns + 1, 3 + columns * self.restricted if self.adjusted else 0)
+
+
+class REML(ML):
+    """The maximiser of the restricted likelihood."""
+
+    name, restricted = "reml", True
+
+
+class AdjustedML(ML):
+    """The maximiser of log|A| plus the log-likelihood: always positive definite."""
+
+    name, adjusted = "adjusted_ml", True
+
+
+class AdjustedREML(ML):
+    """The maximiser of log|A| plus the restricted log-likelihood (Li and Lahiri 2010 at s = 1)."""
+
+    name, restricted, adjusted = "adjusted_reml", True, True

@@ -1,0 +1,152 @@
+"""A design in the form that kernels work on: unit-free, grouped by D, and compressed where possible.
+
+Working units divide each component by its typical sampling standard deviation and make X's columns
+orthonormal, so no tolerance depends on the user's units.
+
+Areas that share a D form a group. Rotating a group's areas leaves the likelihood unchanged, so those whose
+own prediction is not wanted are rotated into a few rows that span their covariates, plus s rows whose
+scatter matrix stands for the rest. That matrix is Wishart, so the bootstrap draws it directly, and a refit
+costs the same at any m.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.arrays import ABSENT, build_rows
+from ..kernels.plain import Areas
+from .design import Design, component_units
+
+# Added to a singular D, in working units, so that A + D has an inverse on the boundary too.
+JITTER = 1e-8
+
+
+def matrix_power(M: np.ndarray, power: float) -> np.ndarray:
+    """The symmetric power of positive semi-definite (..., s, s); null directions stay null."""
+    values, vectors = np.linalg.eigh(M)
+    alive = values > 1e-13 * np.abs(values[..., -1:])
+    return (vectors * (alive * np.where(alive, values, 1.0) ** power)[..., None, :]) @ vectors.mT
+
+
+def covariance_root(M: np.ndarray) -> np.ndarray:
+    """F with F F' = M, continuous in M and indifferent to each component's units; M may be singular."""
+    sd = np.sqrt(np.maximum(np.einsum("...aa->...a", M), 0))[..., None]
+    return sd * matrix_power(M / np.where(sd * sd.mT > 0, sd * sd.mT, 1.0), 0.5)
+
+
+def _orthonormaliser(X: np.ndarray) -> np.ndarray:
+    """B (p, p) such that X B is orthonormal; columns that share no row are not mixed, so zeros survive."""
+    p = X.shape[1]
+    linked = np.abs(X).T @ np.abs(X) > 0
+    for _ in range(p.bit_length()):
+        linked = linked @ linked
+    basis = np.zeros((p, p))
+    for columns in np.unique(linked, axis=0):
+        basis[np.ix_(columns, columns)] = np.linalg.inv(np.linalg.qr(X[:, columns], mode="r"))
+    return basis
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """The untracked areas of one group."""
+
+    areas: np.ndarray
+    span: np.ndarray  # (areas, r) orthonormal
+    first_row: int  # r rows for the span follow, then s for the scatter
+
+
+class Layout:
+    """`design` in working units. `tracked` (m,) marks areas that keep a row of their own; default all."""
+
+    def __init__(self, design: Design, separate_units: bool, tracked: np.ndarray | None = None) -> None:
+        self.design = design
+        self.m, self.s, self.p = m, s, _ = design.X.shape
+        units = component_units(design.D)
+        self.scale = units if separate_units else np.full(s, np.exp(np.log(units).mean()))
+        self.A_scale = np.outer(self.scale, self.scale)
+        X = design.X / self.scale[:, None]
+        self.basis = _orthonormaliser(X[design.observed])  # beta in the user's units is basis @ beta
+
+        keys = np.hstack([design.D.reshape(m, -1), design.observed])
+        _, first, area_group, self.size = np.unique(keys, axis=0, return_index=True, return_inverse=True, return_counts=True)
+        self.observed = design.observed[first]
+        absent = np.eye(s) * ~self.observed[:, :, None]
+        D = design.D[first] / self.A_scale + absent
+        singular = np.linalg.eigvalsh(D)[:, 0] < 1e-4 * JITTER
+        self.D = D + JITTER * singular[:, None, None] * np.eye(s)  # a missing component has variance 1 here
+        self._arrange(X @ self.basis, area_group.ravel(), tracked)
+        self.areas = Areas(self.X, self.group, self.D + ABSENT * absent, self.size)
+        self.rows = build_rows(*self.areas)
+
+    def _arrange(self, X: np.ndarray, area_group: np.ndarray, tracked: np.ndarray | None) -> None:
+        """Set `X` and `group` by row, and `row_of` each area (-1 if it is pooled)."""
+        self.row_of = np.full(self.m, -1)
+        self._pools: list[_Pool] = []
+        blocks, row = [], 0
+        for members in np.split(np.argsort(area_group, kind="stable"), np.cumsum(self.size)[:-1]):
+            block, rest = X[members], members[:0] if tracked is None else members[~tracked[members]]
+            if len(rest) > self.s + 1:
+                columns = X[rest].reshape(len(rest), -1)
+                vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+                span = vectors[:, values > 1e-12 * values[0]]
+                if len(rest) > span.shape[1] + self.s:
+                    members = np.setdiff1d(members, rest)
+                    self._pools.append(_Pool(rest, span, row + len(members)))
+                    rotated = (span.T @ columns).reshape(-1, self.s, self.p)
+                    block = np.concatenate([X[members], rotated, np.zeros((self.s, self.s, self.p))])
+            self.row_of[members] = row + np.arange(len(members))
+            blocks.append(block)
+            row += len(block)
+        self.X = np.concatenate(blocks)
+        self.group = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
+        self.seen = self.observed[self.group]  # (rows, s)
+        self._source = np.zeros(row, int)
+        self._source[self.row_of[self.row_of >= 0]] = np.flatnonzero(self.row_of >= 0)
+
+    def to_rows(self, y: np.ndarray) -> np.ndarray:
+        """(n, m, s) in the user's units to (n, rows, s) in working units; missing values become 0."""
+        y = y if self.seen.all() else np.where(self.design.observed, y, 0.0)
+        rows = np.take(y, self._source, axis=1)
+        for pool in self._pools:
+            values, scatter = np.take(y, pool.areas, axis=1), pool.first_row + pool.span.shape[1]
+            rows[:, pool.first_row : scatter] = along = pool.span.T @ values
+            values -= pool.span @ along
+            rows[:, scatter : scatter + self.s] = covariance_root(values.mT @ values).mT
+        rows.reshape(len(y), -1)[:] /= np.tile(self.scale, len(self.group))
+        return rows
+
+    def to_areas(self, y: np.ndarray) -> np.ndarray:
+        """The inverse of `to_rows` for a layout that tracks every area; missing values become NaN."""
+        return np.where(self.design.observed, y[:, self.row_of] * self.scale, np.nan)
+
+    def standard_draws(self, rng: np.random.Generator, out: np.ndarray) -> None:
+        """Fill (n, rows, s) with the rows of standard normal data; a scatter is Bartlett's triangle."""
+        rng.standard_normal(out=out)
+        diagonal = np.arange(self.s)
+        for pool in self._pools:
+            scatter, freedom = pool.first_row + pool.span.shape[1], len(pool.areas) - pool.span.shape[1]
+            for a in diagonal:
+                out[:, scatter + a, :a] = 0.0
+                out[:, scatter + a, a] = np.sqrt(rng.chisquare(freedom - a, len(out)))
+
+    def fixed_part(self, beta: np.ndarray) -> np.ndarray:
+        """X beta, from (n, p) to (n, rows, s)."""
+        return (beta @ self.X.reshape(-1, self.p).T).reshape(len(beta), -1, self.s)
+
+    def ols(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """OLS coefficients (n, p) and residuals (n, rows, s), zero where missing."""
+        beta = y.reshape(len(y), -1) @ (self.X * self.seen[..., None]).reshape(-1, self.p)
+        residuals = y - self.fixed_part(beta)
+        return beta, residuals if self.seen.all() else residuals * self.seen
+
+    def masked(self, M: np.ndarray) -> np.ndarray:
+        """(..., G, s, s) with the rows and columns of missing components zeroed."""
+        return M * (self.observed[:, :, None] & self.observed[:, None, :])
+
+    def weights(self, A: np.ndarray) -> np.ndarray:
+        """W_g = (A + D_g)^-1 over the observed components, from (n, s, s) to (n, G, s, s)."""
+        return self.masked(np.linalg.inv(A[:, None] + self.areas.D))
+
+    def beta_covariance(self, W: np.ndarray) -> np.ndarray:
+        """(X'WX)^-1, from (n, G, s, s) to (n, p, p)."""
+        return np.linalg.inv(self.X.reshape(-1, self.p).T @ (W[:, self.group] @ self.X).reshape(len(W), -1, self.p))

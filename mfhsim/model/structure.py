@@ -1,0 +1,155 @@
+"""What a covariance structure must provide, and the unstructured case."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels import newton
+from ..kernels.arrays import Chart, pack, unpack
+from ..kernels.newton import Goal, Solution
+from .design import numbers
+from .layout import Layout
+
+# In working units, where sampling variances are near 1, a variance below this is zero.
+ZERO = 1e-7
+
+
+class Structure(ABC):
+    """A family A(psi) of s x s covariance matrices. psi (n, k) is unconstrained and in working units."""
+
+    name: str
+    s: int
+    k: int
+    chart: Chart
+    separate_units = False  # whether the family is unchanged when one component changes its units
+
+    @abstractmethod
+    def matrix(self, psi: np.ndarray) -> np.ndarray:
+        """A (n, s, s)."""
+
+    @abstractmethod
+    def derivatives(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """First (n, k, s, s) and second derivatives (None if A is linear), in parameters that stay
+        regular on the boundary."""
+
+    @abstractmethod
+    def start(self, A: np.ndarray, least: float) -> np.ndarray:
+        """A psi near each A (n, s, s), with variances of at least `least`: a zero is a saddle in psi."""
+
+    @abstractmethod
+    def other_starts(self, size: np.ndarray) -> list[np.ndarray]:
+        """Starts spread over the family, for variances near `size` (n, s)."""
+
+    @abstractmethod
+    def from_parameters(self, parameters: Mapping[str, Any]) -> np.ndarray:
+        """A (s, s) from parameters under their own names."""
+
+    def parameters(self, psi: np.ndarray, unit: np.ndarray) -> dict[str, Any]:
+        """The named parameters at one psi (k,), in the user's units."""
+        return {}
+
+    def rough_start(self, residuals: np.ndarray, layout: Layout, least: float) -> np.ndarray:
+        """A start from OLS residuals (n, rows, s)."""
+        pairs = np.maximum(np.tensordot(layout.size, layout.masked(np.ones(1)), 1), 1)
+        return self.start((residuals.mT @ residuals - np.tensordot(layout.size, layout.masked(layout.D), 1)) / pairs, least)
+
+    def doubtful(self, found: Solution) -> np.ndarray:
+        """(n,): where a top in psi may not be a top in A, so that other starts are worth trying."""
+        return np.zeros(len(found.psi), bool)
+
+    def on_boundary(self, psi: np.ndarray) -> np.ndarray:
+        """(n,): on the edge of the family for a reason other than a singular A."""
+        return np.zeros(len(psi), bool)
+
+    def in_units(self, layout: Layout) -> "Structure":
+        """This family in the layout's working units."""
+        return self
+
+    def climb(self, layout: Layout, y: np.ndarray, start: np.ndarray, goal: Goal) -> Solution:
+        """The local maximum of `goal` that is reached from `start`."""
+        return newton.maximise(layout.rows, self.chart, y, start, goal)
+
+    def maximise(self, layout: Layout, y: np.ndarray, start: np.ndarray, goal: Goal, thorough: bool) -> Solution:
+        """Climb, then try other starts where the result is in doubt, or everywhere if `thorough`."""
+        best = self.climb(layout, y, start, goal)
+        again = np.flatnonzero(thorough | ~best.converged | self.doubtful(best))
+        if not len(again):
+            return best
+        size = np.einsum("naa->na", best.A[again]) + 0.3
+        for other in self.other_starts(size):
+            found = self.climb(layout, y[again], other, goal)
+            # A tie goes to the point that converged.
+            margin = 1e-9 * np.where(found.converged & ~best.converged[again], -1, 1)
+            better = found.objective > best.objective[again] + margin
+            best.passes[again] += found.passes
+            for kept, new in zip(best[:-1], found[:-1], strict=True):
+                kept[again[better]] = new[better]
+        return best
+
+    def nearest(self, layout: Layout, A: np.ndarray, thorough: bool = True) -> Solution:
+        """The members closest to A (n, s, s), in the Frobenius norm of the working units."""
+        return self.maximise(layout, A, self.start(A, 0.05), Goal(nearest=True), thorough)
+
+
+def singular(A: np.ndarray) -> np.ndarray:
+    """(n,): whether A (n, s, s), in working units, has a zero eigenvalue."""
+    values = np.linalg.eigvalsh(A)
+    return values[:, 0] < ZERO + 1e-13 * values[:, -1]
+
+
+class Unstructured(Structure):
+    """Any positive semi-definite A, as the square of a symmetric matrix whose packed entries are psi.
+
+    Unlike a Cholesky factor, this root needs no pivoting: wherever A is singular, the optimum is an ordinary
+    top in psi and Newton's method converges onto it at full speed.
+    """
+
+    name = "unstructured"
+    separate_units = True
+
+    def __init__(self, times: np.ndarray) -> None:
+        self.s = s = len(times)
+        self.k = s * (s + 1) // 2
+        at = unpack(np.arange(self.k))
+        terms = [(at[a, b], at[a, c], at[c, b], 0) for a in range(s) for b in range(a + 1) for c in range(s)]
+        entry, left, right, power = np.array(terms).T.copy()
+        self.chart = Chart(entry, left, right, power, np.ones(len(terms)), np.zeros(1), 0)
+
+    def matrix(self, psi: np.ndarray) -> np.ndarray:
+        return unpack(psi) @ unpack(psi)
+
+    def derivatives(self, psi: np.ndarray) -> tuple[np.ndarray, None]:
+        return np.broadcast_to(unpack(np.eye(self.k)), (len(psi), self.k, self.s, self.s)), None
+
+    def start(self, A: np.ndarray, least: float) -> np.ndarray:
+        values, vectors = np.linalg.eigh(A)
+        return pack((vectors * np.sqrt(np.maximum(values, least))[:, None, :]) @ vectors.mT)
+
+    def _diagonal(self, variances: np.ndarray) -> np.ndarray:
+        return np.sqrt(variances) @ pack(np.eye(self.s)[:, None] * np.eye(self.s))
+
+    def rough_start(self, residuals: np.ndarray, layout: Layout, least: float) -> np.ndarray:
+        # Correlations are left to the first step, which is cheaper than an eigendecomposition.
+        squares = (residuals**2).reshape(len(residuals), -1) @ np.tile(np.eye(self.s), (len(layout.X), 1))
+        sampling = layout.size @ np.einsum("gaa->ga", layout.masked(layout.D))
+        return self._diagonal(np.maximum((squares - sampling) / (layout.size @ layout.observed), least))
+
+    def other_starts(self, size: np.ndarray) -> list[np.ndarray]:
+        starts = [self._diagonal(4 * size), self._diagonal(np.full_like(size, 0.01))]
+        for flipped in range(self.s if self.s > 1 else 0):
+            line = np.sqrt(size) * np.where((np.arange(self.s) == flipped) & (flipped > 0), -1, 1)
+            starts.append(self.start(line[:, :, None] * line[:, None, :], 0.02))
+        return starts
+
+    def doubtful(self, found: Solution) -> np.ndarray:
+        # At a top in A, gradient @ A = 0. Only a root with two opposite eigenvalues can stop elsewhere.
+        products = np.einsum("nab,nab->na", found.gradient, found.A)
+        return np.einsum("na,na->n", products, products) > 1e-4
+
+    def from_parameters(self, parameters: Mapping[str, Any]) -> np.ndarray:
+        if set(parameters) != {"A"}:
+            raise InputError("the unstructured model has no named parameters: give the matrix A")
+        return numbers("A", parameters["A"])
