@@ -49,6 +49,7 @@ class Inference:
         plan: Resampling,
         stream: Stream,
         *,
+        rows: np.ndarray | None = None,
         found: Estimates | None = None,
         families: list[slice] | None = None,
         true_A: np.ndarray | None = None,
@@ -56,7 +57,7 @@ class Inference:
         self.fitter, self.layout, self.y, self.targets = fitter, fitter.layout, y, targets
         self.plan, self.stream, self.true_A = plan, stream, true_A
         self.families = families or [slice(None)]
-        self.rows = self.layout.to_rows(y)
+        self.rows = self.layout.to_rows(y) if rows is None else rows
         self.found = found or fitter.fit(self.rows)
         self.estimate, self.sd = self.predict(self.found.A, self.found.beta)
         self.marginals: dict[int, Inference] = {}

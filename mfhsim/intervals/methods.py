@@ -28,11 +28,19 @@ class Method:
     region: bool = False  # for an area's whole vector
     simultaneous: bool = False  # covers a family of targets at once
     expansion: bool = False  # needs the estimator's bias and variance
-    resamples: bool = False  # uses the model's bootstrap, so it has an oracle twin
+    resamples: bool = False  # uses the model's bootstrap
+    pairs: bool = True  # if it resamples: with the pivot's true law, its coverage is known
     order_tails: int = 0  # if it takes order statistics, over how many tails
     normal_only: bool = False  # integrates T* out, which needs normal effects
     marginal: bool = False  # fits each component alone
     plugin: bool = False
+
+    def oracle_offset(self, n_boot: int, level: float) -> float:
+        """Coverage less level when the pivots are drawn from the truth: order statistics round their ranks."""
+        if not self.order_tails:
+            return 0.0
+        outside = self.order_tails * bootstrap.tail_rank(n_boot, (1 - level) / self.order_tails)
+        return round(1 - outside / (n_boot + 1) - level, 14)
 
     def check(self, fitter: Fitter, targets: Targets, plan: Resampling, level: float) -> None:
         """Raise if the method is not defined here."""
@@ -62,7 +70,7 @@ METHODS = {
         Method("analytic", normal.analytic, expansion=True),
         Method("bootstrap", bootstrap.smooth, resamples=True, normal_only=True),
         Method("bootstrap_empirical", bootstrap.empirical, resamples=True, order_tails=2),
-        Method("bootstrap_shortest", bootstrap.shortest, resamples=True, order_tails=2),
+        Method("bootstrap_shortest", bootstrap.shortest, resamples=True, pairs=False, order_tails=2),
         Method("univariate_bootstrap", bootstrap.univariate, bootstrap.univariate_estimate, marginal=True),
         Method("simultaneous_bootstrap", bootstrap.simultaneous, simultaneous=True, resamples=True, order_tails=1),
         Method("region_naive", regions.naive, region=True),

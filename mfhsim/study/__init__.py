@@ -1,0 +1,1 @@
+"""Coverage studies: from a study file, through replicates on Dask, to summaries and rates."""

@@ -1,0 +1,103 @@
+"""Which replicates are still to run, and how to cut them into tasks."""
+
+import heapq
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .manifest import CellInfo, Manifest
+from .store import MERGE_FILES, MERGED_NUMBERS, Chunk, DamagedChunk, Store, gaps
+from .summary import replicates_wanted
+
+TASK_SECONDS = 8.0
+SECONDS_PER_SLOT = 0.03  # on a large cluster tasks grow, so that about 30 a second reach the driver
+LONGEST_TASK_SECONDS = 120.0
+
+
+class Job(NamedTuple):
+    """A range of one cell's replicates."""
+
+    cell: str
+    start: int
+    stop: int
+
+
+@dataclass
+class _Cell:
+    info: CellInfo
+    start: int
+    stop: int
+    todo: list[tuple[int, int]] = field(default_factory=list)  # not yet handed out
+    missing: int = 0  # not yet stored
+    cost: float | None = None  # seconds for a replicate
+    timings: int = 0
+
+
+class Backlog:
+    """Hands out the cell that is least far along, so an unfinished run has some of every cell."""
+
+    def __init__(self, store: Store, manifest: Manifest) -> None:
+        self._store, self._manifest = store, manifest
+        self._cells = {info.key: _Cell(info, *manifest.share(info)) for info in manifest.cells}
+        self._queue: list[tuple[float, str]] = []
+        self.total = self.missing = self._untimed = 0
+        self._timed_seconds = self._last_cost = 0.0
+        for cell in self._cells.values():
+            self._plan(cell, known=0)
+
+    def _count(self, cell: _Cell, sign: int) -> None:
+        """Add a cell to the running totals, or take it out."""
+        self.total += sign * (cell.stop - cell.start)
+        self.missing += sign * cell.missing
+        self._untimed += sign * cell.missing * (cell.cost is None)
+        self._timed_seconds += sign * cell.missing * (cell.cost or 0.0)
+
+    def _plan(self, cell: _Cell, known: int) -> None:
+        if self._manifest.shard is None:
+            cell.stop = replicates_wanted(self._store, self._manifest, cell.info, known)
+        cell.todo = gaps(self._store.chunks(cell.info.key), cell.start, cell.stop)
+        cell.missing = sum(stop - start for start, stop in cell.todo)
+        self._count(cell, 1)
+        self._enqueue(cell)
+
+    def _enqueue(self, cell: _Cell) -> None:
+        if cell.todo:
+            heapq.heappush(self._queue, ((cell.todo[0][0] - cell.start) / (cell.stop - cell.start), cell.info.key))
+
+    @property
+    def seconds_left(self) -> float:
+        """Core-seconds of work still to do, by the latest timings."""
+        return max(0.0, self._timed_seconds + self._untimed * self._last_cost)
+
+    def next_job(self, slots: int) -> Job | None:
+        """A task of some seconds; shorter ones near the end, so that no worker waits for another."""
+        if not self._queue:
+            return None
+        cell = self._cells[heapq.heappop(self._queue)[1]]
+        seconds = min(max(TASK_SECONDS, slots * SECONDS_PER_SLOT), LONGEST_TASK_SECONDS, max(0.4, self.seconds_left / (6 * slots)))
+        most = MERGED_NUMBERS // 4 // (10 * len(cell.info.outcomes) + 10)
+        size = min(most, int(seconds / cell.cost)) if cell.cost else 0
+        (start, end), batch = cell.todo[0], cell.info.batch
+        stop = min(end, (start // batch + max(1, size // batch)) * batch)
+        cell.todo[:1] = [(stop, end)] if stop < end else []
+        self._enqueue(cell)
+        return Job(cell.info.key, start, stop)
+
+    def record(self, chunk: Chunk, content: bytes, seconds: float) -> None:
+        """Store a finished task."""
+        cell = self._cells[chunk.cell]
+        self._store.add(chunk, content)
+        self._count(cell, -1)
+        cell.missing -= chunk.rows
+        cell.timings += 1
+        if cell.cost is None or chunk.rows >= cell.info.batch:
+            cell.cost = self._last_cost = seconds / max(chunk.rows, cell.info.batch)
+        if not cell.missing or cell.timings % MERGE_FILES == 0:
+            try:
+                self._store.compact(chunk.cell, MERGE_FILES if cell.missing else 2)
+            except DamagedChunk:
+                pass  # it is set aside and recomputed once the cell's other tasks are in
+        if cell.missing:
+            self._count(cell, 1)
+        else:
+            self._store.repair(chunk.cell)
+            self._plan(cell, known=cell.stop)

@@ -1,0 +1,88 @@
+"""Opening a run folder for writing, and merging shards into one."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import InputError, some
+from .manifest import FILE, Manifest
+from .store import Store, gaps, locked, write_whole
+
+Say = Callable[[str], None]
+
+
+def shard_folder(out: Path, shard: tuple[int, int]) -> Path:
+    """Each shard has a folder of its own, so that a job array needs no lock in common."""
+    return out / "shards" / f"{shard[0]}-of-{shard[1]}"
+
+
+def check_folder(folder: Path, manifest: Manifest) -> None:
+    """Refuse a folder whose content this study would alter or overwrite."""
+    if not (folder / FILE).exists():
+        outputs = [path.name for pattern in ("chunks", "*.csv", "report.html") for path in folder.glob(pattern)]
+        if foreign := sorted({"chunks", "summary.csv", "rates.csv", "conditions.csv", "mse.csv", "report.html"} & set(outputs)):
+            raise InputError(f"{folder} holds {foreign[0]} but no {FILE}, so it is no run that can resume; choose another --out")
+        return
+    old, store = Manifest.read(folder), Store(folder)
+    stored = {cell.key: max((chunk.stop for chunk in store.chunks(cell.key)), default=0) for cell in old.cells}
+    if key := old.conflict(manifest, stored):
+        raise InputError(
+            f"{folder} holds results that a change of {key} would alter. Undo it or choose another --out; "
+            "more replicates, m, scenarios and estimators can be added"
+        )
+
+
+@contextlib.contextmanager
+def open_folder(folder: Path, manifest: Manifest, say: Say) -> Iterator[Store]:
+    """Lock the folder, record the study in it, and set damaged chunks aside."""
+    with locked(folder):
+        check_folder(folder, manifest)
+        if (folder / FILE).exists():
+            before = Manifest.read(folder).versions
+            joined = {name: ", ".join(dict.fromkeys([*before.get(name, now).split(", "), now])) for name, now in manifest.versions.items()}
+            manifest = replace(manifest, versions=joined)
+        write_whole(folder / FILE, manifest.to_bytes())
+        store = Store(folder)
+        for cell in manifest.cells:
+            for path in store.repair(cell.key):
+                say(f"a damaged chunk is set aside as {path} and will be recomputed")
+        yield store
+
+
+def find_shards(source: Path) -> list[Path]:
+    """The shard folders at or under `source`."""
+    return sorted(path.parent for path in source.glob(f"shards/*/{FILE}")) or [source]
+
+
+def _check_shards(shards: dict[Path, Manifest]) -> Manifest:
+    """Their common manifest, if they are all the shards of one study and finished."""
+    first_folder, first = next(iter(shards.items()))
+    finished, N = set(), (first.shard or [1, 1])[1]
+    for folder, manifest in shards.items():
+        if manifest.shard is None:
+            raise InputError(f"{folder} is a whole run, not a shard")
+        differing = [key for key in first.study if first.study[key] != manifest.study.get(key)]
+        differing += ["mfhsim's version"] * (manifest.engine != first.engine)
+        if differing:
+            raise InputError(f"{folder} is from another study than {first_folder}: {differing[0]} differs")
+        if manifest.shard[1] != N:
+            raise InputError(f"{folder} is one of {manifest.shard[1]} shards and {first_folder} is one of {N}")
+        if not any(gaps(Store(folder).chunks(cell.key), *manifest.share(cell)) for cell in manifest.cells):
+            finished.add(manifest.shard[0])
+    if missing := [f"{K}/{N}" for K in range(1, N + 1) if K not in finished]:
+        raise InputError(f"missing or unfinished shards: {some(missing, 50)}. Run them with --shard, then merge again")
+    return replace(first, shard=None)
+
+
+def merge(sources: list[Path], out: Path, say: Say) -> None:
+    """Copy the chunks of all of a study's shards into the run folder `out`. The shards stay as they are."""
+    shards = {folder: Manifest.read(folder) for source in sources for folder in find_shards(source)}
+    manifest = _check_shards(shards)
+    with open_folder(out, manifest, say) as store:
+        for cell in manifest.cells:
+            for source in map(Store, shards):
+                for chunk in source.chunks(cell.key):
+                    if gaps(store.chunks(cell.key), chunk.start, chunk.stop):
+                        store.add(chunk, source.content(chunk))
+            store.compact(cell.key, 2)

@@ -1,0 +1,171 @@
+"""The study file's schema. docs/study-file.md describes every key."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import (
+    AliasChoices,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    model_validator,
+)
+
+from ..errors import InputError, unknown
+
+MAX_AREAS = 1_000_000
+MAX_REPLICATES = 1_000_000_000
+MAX_N_BOOT = 1_000_000
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value
+
+
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Position = Annotated[int, Field(ge=1)]
+Sizes = Annotated[list[Annotated[int, Field(ge=2, le=MAX_AREAS)]], Field(min_length=1)]
+Replicates = Annotated[int, Field(ge=2, le=MAX_REPLICATES)]
+Positive = Annotated[float, Field(gt=0)]
+Pair = Annotated[list[Position], Field(min_length=2, max_length=2)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        known = [key for name, field in cls.model_fields.items() for key in getattr(field.validation_alias, "choices", [name])]
+        for key in data:
+            if key not in known:
+                raise unknown("key", key, known)
+        return {key: _plain(value) for key, value in data.items()}
+
+
+class Target(_Table):
+    """What the intervals of a study are for. Areas and components count from 1."""
+
+    kind: str = "component"
+    name: Name | None = None
+    component: Position = 1
+    components: Pair = [2, 1]
+    areas: Pair = [1, 2]
+    c: list[list[float]] | None = None
+
+
+class DataFile(_Table):
+    """A table that supplies a scenario's X and D; the keys are those of `mfhsim.fit_table`."""
+
+    file: str
+    area: str
+    formulas: list[str]
+    se: list[str] | None = None
+    variance: list[str] | None = None
+    cov: list[str] | None = None
+    corr: list[str] | None = None
+    common_correlation: float | None = None
+    time: str | None = None
+    estimator: str = "adjusted_reml"
+
+
+class Scenario(_Table):
+    """A truth to simulate from, and the structure that is fitted to it."""
+
+    name: Name
+    structure: Any = "unstructured"
+    fitted_structure: Any = None
+    A: list[list[float]] | None = None
+    s: Position | None = None
+    params: dict[str, Annotated[float | list[float], BeforeValidator(_plain)]] | None = None
+    times: list[float] | None = None
+    m: Sizes | None = None
+    sampling_variances: Annotated[list[Positive], Field(min_length=1)] | None = None
+    sampling_correlation: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    covariates: Annotated[int, Field(ge=0, le=20)] = 0
+    data: DataFile | None = None
+    X: list[list[list[float]]] | None = None
+    D: list[list[list[float]]] | None = None
+    design: Any = None
+    effects: str = "normal"
+    df: Annotated[float, Field(gt=2)] = 9.0
+    bootstrap_effects: Literal["normal", "same"] = "normal"
+    generator: Any = None
+
+
+class Study(_Table):
+    """A coverage study over m x scenarios x estimators x methods x targets x levels.
+
+    The arguments are the study file's keys; plug-ins may be passed as objects.
+
+    Examples
+    --------
+    >>> scenario = dict(name="univariate", A=[[4.0]], sampling_variances=[1.0])
+    >>> Study(replicates=1000, m=[20, 40, 80], scenario=[scenario]).methods
+    ['naive', 'bootstrap']
+    """
+
+    name: Name = "study"
+    seed: Annotated[int, Field(ge=0)] = 1
+    replicates: Replicates
+    n_boot: Annotated[int, Field(ge=2, le=MAX_N_BOOT)] = 200
+    m: Sizes | None = None
+    levels: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1)] = [0.95]
+    estimators: Annotated[list[Any], Field(min_length=1)] = ["adjusted_reml"]
+    methods: Annotated[list[Any], Field(min_length=1)] = ["naive", "bootstrap"]
+    target_mcse: Positive | None = None
+    max_replicates: Replicates | None = None
+    scenario: list[Scenario] = Field(min_length=1, validation_alias=AliasChoices("scenario", "scenarios"))
+    target: list[Target] = Field([Target()], min_length=1, validation_alias=AliasChoices("target", "targets"))
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise InputError(_explain(error)) from None
+
+    @property
+    def folder(self) -> Path:
+        """Where data files and plug-in modules are looked for."""
+        return self._folder
+
+
+def _explain(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    place = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in fault["loc"]).lstrip(".")
+    if fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
+    elif fault["type"] == "missing":
+        cause = "this key is required"
+    elif fault["type"] == "less_than_equal":
+        cause = f"{fault['input']:,} is above the limit of {fault['ctx']['le']:,}"
+    else:
+        cause = f"{fault['msg'][0].lower()}{fault['msg'][1:]}, not {fault['input']!r:.60}"
+    return f"{place}: {cause}" if place else cause
+
+
+def read_study(path: Path) -> Study:
+    """Parse and validate a study file."""
+    try:
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        study = Study(**{"name": path.stem, **tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))})
+    except OSError as error:
+        raise InputError(f"cannot read the study file {path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: byte {error.start} is not UTF-8; save the study file as UTF-8") from None
+    except (tomllib.TOMLDecodeError, InputError) as error:
+        raise InputError(f"{path}: {error}") from None
+    study._folder = path.resolve().parent
+    return study

@@ -1,0 +1,211 @@
+"""The run folder's chunks: written whole or not at all, checksummed, and merged to keep files few.
+
+A chunk is `chunks/CELL/START-STOP-FAILURES-CHECKSUM.parquet`. Names alone tell the progress, so nothing else
+can fall out of step with them.
+"""
+
+import contextlib
+import fcntl
+import hashlib
+import os
+import re
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ..errors import InputError, RunError
+
+MERGE_FILES = 32
+MERGED_NUMBERS = 8_000_000
+_NAME = re.compile(r"(\d+)-(\d+)-(\d+)-([0-9a-f]{16})\.parquet")
+
+
+class DamagedChunk(RunError):
+    """A chunk's bytes do not match its checksum."""
+
+
+class Chunk(NamedTuple):
+    """Replicates start, ..., stop - 1 of a cell; `failures` of them have an exception or did not converge."""
+
+    cell: str
+    start: int
+    stop: int
+    failures: int
+    checksum: str
+
+    @property
+    def rows(self) -> int:
+        """How many replicates it holds."""
+        return self.stop - self.start
+
+
+def _checksum(cell: str, start: int, stop: int, content: bytes) -> str:
+    digest = hashlib.sha256(f"{cell} {start} {stop}".encode())
+    digest.update(content)
+    return digest.hexdigest()[:16]
+
+
+def encode(cell: str, table: pa.Table) -> tuple[Chunk, bytes]:
+    """A table of consecutive replicates as Parquet."""
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="zstd", use_dictionary=False, write_statistics=False)
+    content, start = sink.getvalue().to_pybytes(), table["replicate"][0].as_py()
+    failed = table["exception"].is_valid().to_numpy() | (table["unconverged"].to_numpy() > 0)
+    stop = start + len(table)
+    return Chunk(cell, start, stop, int(failed.sum()), _checksum(cell, start, stop, content)), content
+
+
+def write_whole(path: Path, content: bytes, sync: bool = True) -> None:
+    """Write, sync, rename: a reader sees the old file or the new one."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(draft, "wb") as file:
+            file.write(content)
+            file.flush()
+            if sync:
+                os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise RunError(f"cannot write {path}: {error.strerror}") from error
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder for one driver. The kernel frees the lock when its process dies, however it dies."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        handle = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        raise InputError(f"cannot use {folder} as a run folder: {error.strerror}") from None
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            holder = os.read(handle, 200).decode(errors="replace")
+            raise InputError(f"another driver ({holder}) is using {folder}; wait for it or stop it") from None
+        except OSError:
+            pass  # a file system without locks; chunks stay whole and identical even under two drivers
+        with contextlib.suppress(OSError):
+            os.ftruncate(handle, 0)
+            os.write(handle, f"process {os.getpid()} on {socket.gethostname()}".encode())
+        yield
+    finally:
+        os.close(handle)
+
+
+def gaps(chunks: list[Chunk], start: int, stop: int) -> list[tuple[int, int]]:
+    """The ranges within start, ..., stop - 1 that the sorted `chunks` lack."""
+    missing = []
+    for chunk in chunks:
+        if start < min(chunk.start, stop):
+            missing.append((start, min(chunk.start, stop)))
+        start = max(start, chunk.stop)
+    return missing + ([(start, stop)] if start < stop else [])
+
+
+class Store:
+    """The chunks of a run folder. Reading is safe while a driver writes."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def path(self, chunk: Chunk) -> Path:
+        """Where a chunk is kept."""
+        name = f"{chunk.start:010d}-{chunk.stop:010d}-{chunk.failures}-{chunk.checksum}.parquet"
+        return self.folder / "chunks" / chunk.cell / name
+
+    def _all(self, cell: str) -> list[Chunk]:
+        try:
+            matches = map(_NAME.fullmatch, os.listdir(self.folder / "chunks" / cell))
+        except FileNotFoundError:
+            return []
+        chunks = [Chunk(cell, int(found[1]), int(found[2]), int(found[3]), found[4]) for found in matches if found]
+        return sorted(chunks, key=lambda chunk: (chunk.start, -chunk.stop))
+
+    def chunks(self, cell: str) -> list[Chunk]:
+        """A cell's chunks in order, without those that a merged one has replaced."""
+        kept: list[Chunk] = []
+        for chunk in self._all(cell):
+            if not kept or chunk.stop > kept[-1].stop:
+                kept.append(chunk)
+        return kept
+
+    def add(self, chunk: Chunk, content: bytes) -> None:
+        """Store a chunk."""
+        write_whole(self.path(chunk), content)
+
+    def content(self, chunk: Chunk) -> bytes:
+        """A chunk's verified bytes."""
+        content = self.path(chunk).read_bytes()
+        if _checksum(chunk.cell, chunk.start, chunk.stop, content) != chunk.checksum:
+            raise DamagedChunk(f"{self.path(chunk)} is damaged; run the study again to recompute it")
+        return content
+
+    def read(self, chunk: Chunk, columns: list[str] | None = None) -> pa.Table:
+        """A chunk's verified rows."""
+        return pq.ParquetFile(pa.BufferReader(self.content(chunk))).read(columns, use_threads=False)
+
+    def tables(self, cell: str, stop: int, columns: list[str] | None = None) -> Iterator[pa.Table]:
+        """The stored replicates below `stop`, in order and once each."""
+        position, chunks = 0, self.chunks(cell)
+        while chunks and max(position, chunks[0].start) < stop:
+            chunk = chunks.pop(0)
+            try:
+                table = self.read(chunk, columns)
+            except FileNotFoundError:  # the driver has just merged it into another
+                chunks = [other for other in self.chunks(cell) if other.stop > position and other != chunk]
+                continue
+            first, position = max(position, chunk.start), min(stop, chunk.stop)
+            yield table.slice(first - chunk.start, position - first)
+
+    def repair(self, cell: str) -> list[Path]:
+        """Set damaged chunks aside and return them; delete what a killed driver left half done."""
+        damaged = []
+        for chunk in self._all(cell):
+            try:
+                self.content(chunk)
+            except DamagedChunk:
+                damaged.append(self.path(chunk).replace(self.path(chunk).with_suffix(".damaged")))
+        replaced = set(self._all(cell)) - set(self.chunks(cell))
+        for path in [*map(self.path, replaced), *(self.folder / "chunks" / cell).glob(".*.tmp")]:
+            path.unlink()
+        return damaged
+
+    def compact(self, cell: str, least: int = MERGE_FILES) -> None:
+        """Merge each run of at least `least` adjacent small chunks into one."""
+        chunks = self.chunks(cell)
+        if len(chunks) < least:
+            return
+        most_rows = MERGED_NUMBERS // len(self.read(min(chunks, key=lambda chunk: chunk.rows)).columns)
+        runs: list[list[Chunk]] = []
+        for chunk in chunks:
+            if runs and chunk.start == runs[-1][-1].stop and chunk.stop - runs[-1][0].start <= most_rows:
+                runs[-1].append(chunk)
+            else:
+                runs.append([chunk])
+        for run in runs:
+            full = run is not runs[-1] and 2 * (run[-1].stop - run[0].start) > most_rows
+            # Rewriting a large chunk for the sake of a few small ones would cost the square of the rows.
+            while least > 2 and len(run) > 1 and run[0].rows > run[-1].stop - run[0].stop:
+                run = run[1:]
+            if len(run) >= (2 if full else max(2, least // 2)):
+                self._merge(run)
+
+    def _merge(self, run: list[Chunk]) -> None:
+        merged, content = encode(run[0].cell, pa.concat_tables(map(self.read, run)).combine_chunks())
+        self.add(merged, content)
+        with contextlib.suppress(OSError):  # the new name must be on disk before the old ones go
+            handle = os.open(self.path(merged).parent, os.O_RDONLY)
+            try:
+                os.fsync(handle)
+            finally:
+                os.close(handle)
+        for chunk in run:
+            self.path(chunk).unlink()
