@@ -1,5 +1,6 @@
 """The array bundles that kernels take, and how they are built."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +11,21 @@ from .lanes import workspace
 ABSENT = 1e20
 
 
+@functools.cache
+def _indices(s: int) -> tuple[np.ndarray, np.ndarray]:
+    a, b = np.indices((s, s))
+    high, low = np.maximum(a, b), np.minimum(a, b)
+    return np.flatnonzero(a >= b), high * (high + 1) // 2 + low
+
+
 def pack(M: np.ndarray) -> np.ndarray:
     """(..., s, s) to the lower triangle row by row, (..., q) with q = s(s + 1)/2."""
-    a, b = np.tril_indices(M.shape[-1])
-    return np.ascontiguousarray(M[..., a, b])
+    return np.take(M.reshape(*M.shape[:-2], M.shape[-1] ** 2), _indices(M.shape[-1])[0], axis=-1)
 
 
 def unpack(v: np.ndarray) -> np.ndarray:
     """(..., q) to symmetric (..., s, s)."""
-    a, b = np.indices((int((2 * v.shape[-1]) ** 0.5),) * 2)
-    high, low = np.maximum(a, b), np.minimum(a, b)
-    return np.take(v, high * (high + 1) // 2 + low, axis=-1)
+    return np.take(v, _indices(int((2 * v.shape[-1]) ** 0.5))[1], axis=-1)
 
 
 def _starts(sorted_keys: np.ndarray, n: int) -> np.ndarray:

@@ -7,6 +7,7 @@ whatever the CPU has. Lanes never mix, so a replicate's result does not depend o
 - `square(dims)` is an s x s `Block` on the stack, where s = len(dims) is known at compile time.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -30,9 +31,9 @@ _FLAGS = ir.VectorType(ir.IntType(1), LANES)
 
 def workspace(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, LANES), aligned to a cache line."""
-    size = int(np.prod(shape)) * LANES
+    size = math.prod(shape) * LANES
     raw = np.zeros(size + 8)
-    skip = (-raw.ctypes.data % 64) // 8
+    skip = (-raw.__array_interface__["data"][0] % 64) // 8
     return raw[skip : skip + size].reshape(*shape, LANES)
 
 

@@ -209,20 +209,18 @@ def likelihood_pass(dims: Any, rows: Rows, work: Pass, reml: bool, adjusted: boo
     _assemble(len(dims), gradient, moments, lanes(work.curvature))
 
 
-@step
+@inline
 def put(source: np.ndarray, i: int, target: np.ndarray, lane: int) -> None:
     """Copy row i of an (n, k) array into one lane of a workspace."""
-    flat = target.flat
     for j in range(source.shape[1]):
-        flat[j * LANES + lane] = source[i, j]
+        target.flat[np.uint64(j * LANES + lane)] = source[np.uint64(i), j]
 
 
-@step
+@inline
 def take(source: np.ndarray, lane: int, target: np.ndarray, i: int) -> None:
     """Copy one lane of a workspace into row i of an (n, k) array."""
-    flat = source.flat
     for j in range(target.shape[1]):
-        target[i, j] = flat[j * LANES + lane]
+        target[np.uint64(i), j] = source.flat[np.uint64(j * LANES + lane)]
 
 
 @kernel

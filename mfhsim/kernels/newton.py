@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Chart, Pass, Rows, new_pass, pack, unpack
 from .chart import NEGLIGIBLE_DAMPING, Search, covariance, new_search, newton_step
-from .compiler import kernel, step
+from .compiler import inline, kernel, step
 from .lanes import LANES, lanes, splat
 from .likelihood import flat_rows, gradient_matrix, likelihood_pass, put, take
 from .linalg import packed
@@ -52,7 +52,7 @@ def _distance_pass(s: int, work: Pass) -> None:
     lanes(work.value)[0] = value
 
 
-@step
+@inline
 def _move(search: Search, lane: int) -> None:
     """Accept the point on trial and step on, by at most 0.4 of the size of psi."""
     size, length = 1.0, 1e-300
@@ -67,7 +67,7 @@ def _move(search: Search, lane: int) -> None:
     search.state[_RISE, lane] = share * search.report[0, lane]
 
 
-@step
+@inline
 def _retreat(search: Search, lane: int, value: float) -> None:
     """Shorten a step that did not pay, to the top of the parabola through what is known."""
     rise = search.state[_RISE, lane]
@@ -79,7 +79,7 @@ def _retreat(search: Search, lane: int, value: float) -> None:
     search.state[_RISE, lane] = share * rise
 
 
-@step
+@inline
 def _advance(work: Pass, search: Search, lane: int, tolerance: float, out: Any) -> bool:
     """Act on one lane's pass; return whether its replicate is finished."""
     state, value = search.state, work.value[0, lane]
@@ -120,7 +120,7 @@ def _maximise(
     dims: Any, rows: Rows, chart: Chart, work: Pass, search: Search, y: Any, start: Any, goal: Goal, out: Any
 ) -> None:
     # A distance is cheap and has exact derivatives, so it is solved nearly to rounding.
-    tolerance = TOLERANCE**2 if goal.nearest else TOLERANCE
+    tolerance = 1e-7 * TOLERANCE if goal.nearest else TOLERANCE
     waiting = finished = np.int64(0)
     while finished < len(y):
         waiting = _refill(work, search, y, start, waiting)

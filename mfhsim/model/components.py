@@ -100,13 +100,15 @@ class Components(Structure):
         v = size.mean(axis=1, keepdims=True) * np.ones(self.n_variances)
         if not self.link:
             return [self._join(4 * v, 0), self._join(0 * v + 0.01, 0)]
-        return [self._join(0.5 * v, rho) for rho in ((-0.9, -0.2, 0.5, 0.95) if self.link == 1 else (0.1, 0.6, 0.95))]
+        # Near rho = 1 the other components are almost redundant, and a long curved valley leads to their zero.
+        alone = v * np.where(self.P.any(axis=(1, 2)), 1.0, 1e-6)
+        return [self._join(0.5 * v, -0.9 if self.link == 1 else 0.02), self._join(0.5 * v, 0.2), self._join(alone, 0.9)]
 
-    def doubtful(self, found: Solution) -> np.ndarray:
-        # Where the variance that carries rho is small, rho is barely identified and may have several tops.
+    def doubtful(self, found: Solution, m: int) -> np.ndarray:
+        # Where a variance is within noise of zero, rho is barely identified and may have several tops.
         v, rho = self._split(found.psi)
-        carried = v @ self.P.any(axis=(1, 2))
-        return (self.link > 0) & ((carried < 0.1) | (np.abs(rho) > 0.999))
+        noise = (v.mean(axis=1) + 1) * m**-0.5
+        return (self.link > 0) & ((v.min(axis=1) < noise) | (np.abs(rho) > 0.999))
 
     def on_boundary(self, psi: np.ndarray) -> np.ndarray:
         v, rho = self._split(psi)

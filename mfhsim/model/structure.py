@@ -56,7 +56,7 @@ class Structure(ABC):
         pairs = np.maximum(np.tensordot(layout.size, layout.masked(np.ones(1)), 1), 1)
         return self.start((residuals.mT @ residuals - np.tensordot(layout.size, layout.masked(layout.D), 1)) / pairs, least)
 
-    def doubtful(self, found: Solution) -> np.ndarray:
+    def doubtful(self, found: Solution, m: int) -> np.ndarray:
         """(n,): where a top in psi may not be a top in A, so that other starts are worth trying."""
         return np.zeros(len(found.psi), bool)
 
@@ -75,7 +75,7 @@ class Structure(ABC):
     def maximise(self, layout: Layout, y: np.ndarray, start: np.ndarray, goal: Goal, thorough: bool) -> Solution:
         """Climb, then try other starts where the result is in doubt, or everywhere if `thorough`."""
         best = self.climb(layout, y, start, goal)
-        again = np.flatnonzero(thorough | ~best.converged | self.doubtful(best))
+        again = np.flatnonzero(thorough | ~best.converged | self.doubtful(best, layout.m))
         if not len(again):
             return best
         size = np.einsum("naa->na", best.A[again]) + 0.3
@@ -144,7 +144,7 @@ class Unstructured(Structure):
             starts.append(self.start(line[:, :, None] * line[:, None, :], 0.02))
         return starts
 
-    def doubtful(self, found: Solution) -> np.ndarray:
+    def doubtful(self, found: Solution, m: int) -> np.ndarray:
         # At a top in A, gradient @ A = 0. Only a root with two opposite eigenvalues can stop elsewhere.
         products = np.einsum("nab,nab->na", found.gradient, found.A)
         return np.einsum("na,na->n", products, products) > 1e-4
