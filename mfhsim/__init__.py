@@ -1,0 +1,64 @@
+"""Coverage studies and bootstrap intervals for the multivariate Fay-Herriot model."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+from .errors import InputError, MfhsimError, MfhsimWarning, PluginError, RunError
+
+if TYPE_CHECKING:
+    from .api.fitted import Fit
+    from .api.fitting import Fits, fit, fit_many
+    from .api.studies import load_results, load_study, run_study
+    from .api.tables import fit_table
+    from .model.plugins import CustomStructure
+    from .study.exact import exact_coverage
+    from .study.rates import fit_rate
+    from .study.results import Results
+    from .study.spec import Study
+
+__all__ = [
+    "CustomStructure",
+    "Fit",
+    "Fits",
+    "InputError",
+    "MfhsimError",
+    "MfhsimWarning",
+    "PluginError",
+    "Results",
+    "RunError",
+    "Study",
+    "__version__",
+    "exact_coverage",
+    "fit",
+    "fit_many",
+    "fit_rate",
+    "fit_table",
+    "load_results",
+    "load_study",
+    "run_study",
+]
+
+# Names are imported on first use, so that the command line starts at once.
+_HOMES = {
+    "api.fitted": ["Fit"],
+    "api.fitting": ["Fits", "fit", "fit_many"],
+    "api.studies": ["load_results", "load_study", "run_study"],
+    "api.tables": ["fit_table"],
+    "model.plugins": ["CustomStructure"],
+    "study.exact": ["exact_coverage"],
+    "study.rates": ["fit_rate"],
+    "study.results": ["Results"],
+    "study.spec": ["Study"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -113,6 +113,11 @@ class Inference:
     def marginal(self, a: int, fitter: Fitter, targets: Targets) -> "Inference":
         """The inference of a univariate `fitter` from component a alone, on random streams of its own."""
         if a not in self.marginals:
-            stream, plan = self.stream, replace(self.plan, pivots=self.plan.effects is not None, region_areas=None)
-            self.marginals[a] = Inference(fitter, self.y[..., a : a + 1], targets, plan, lambda i, k: stream(i, 10 + 2 * a + k))
+            stream, plan = (
+                self.stream,
+                replace(self.plan, pivots=self.plan.effects is not None, region_areas=None),
+            )
+            self.marginals[a] = Inference(
+                fitter, self.y[..., a : a + 1], targets, plan, lambda i, k: stream(i, 10 + 2 * a + k)
+            )
         return self.marginals[a]

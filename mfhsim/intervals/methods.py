@@ -45,7 +45,9 @@ class Method:
     def check(self, fitter: Fitter, targets: Targets, plan: Resampling, level: float) -> None:
         """Raise if the method is not defined here."""
         if self.expansion and fitter.estimator.weight_power is None:
-            raise UndefinedError(f"method {self.name!r} needs the bias and variance of the estimator, which a plug-in lacks")
+            raise UndefinedError(
+                f"method {self.name!r} needs the bias and variance of the estimator, which a plug-in lacks"
+            )
         if self.normal_only and plan.effects is not None:
             raise UndefinedError(f"method {self.name!r} needs normal bootstrap effects; use 'bootstrap_empirical'")
         if self.region and fitter.design.known.any():
@@ -58,7 +60,9 @@ class Method:
         tails = 2 if self.marginal and plan.effects else self.order_tails
         if tails and bootstrap.tail_rank(plan.n_boot, (1 - level) / tails) < 1:
             need = math.ceil(tails / (1 - level) - 1 - 1e-9)
-            raise InputError(f"method {self.name!r} at level {level} needs n_boot of at least {need}, not {plan.n_boot}")
+            raise InputError(
+                f"method {self.name!r} at level {level} needs n_boot of at least {need}, not {plan.n_boot}"
+            )
 
 
 METHODS = {
@@ -89,7 +93,9 @@ def make_method(method: Any) -> Method:
     return METHODS[method]
 
 
-def resampling_for(methods: Sequence[Method], n_boot: int, areas: np.ndarray, effects: Effects | None = None) -> Resampling:
+def resampling_for(
+    methods: Sequence[Method], n_boot: int, areas: np.ndarray, effects: Effects | None = None
+) -> Resampling:
     """The one bootstrap that serves all `methods`; regions are for `areas`."""
     pivots = any(method.order_tails and not method.region for method in methods)
     return Resampling(n_boot, effects, pivots, areas if any(method.region for method in methods) else None)

@@ -29,7 +29,10 @@ def analytic(fits: Inference, level: float) -> np.ndarray:
     K, g3 = at.shrink[:, group], at.g3[:, group]
     precision = np.linalg.inv(np.where(np.isnan(x.T)[..., None, None], np.eye(s), at.g1[:, group]))
     H, N = K.mT @ layout.X[rows], K @ precision @ K.mT
-    flat, crossed = N.reshape(*N.shape[:2], -1), at.V.reshape(-1, s, s, s, s).swapaxes(2, 3).reshape(at.V.shape)
+    flat, crossed = (
+        N.reshape(*N.shape[:2], -1),
+        at.V.reshape(-1, s, s, s, s).swapaxes(2, 3).reshape(at.V.shape),
+    )
     trace_squared, squared_trace = ((flat @ V * flat).sum(axis=2) for V in (crossed, at.V))
 
     def relative(M: np.ndarray) -> np.ndarray:

@@ -84,7 +84,9 @@ class Bootstrap:
             self.pivot[..., draws] = np.divide(miss, sd, out=np.copysign(np.inf, miss), where=sd > 0)
         if (areas := self.plan.region_areas) is not None:
             center, covariance = predict_vectors(layout, areas, y, found.A, found.beta)
-            self.distance[..., draws] = mahalanobis(covariance, theta[:, layout.row_of[areas]].T - center).reshape(-1, r, b)
+            self.distance[..., draws] = mahalanobis(covariance, theta[:, layout.row_of[areas]].T - center).reshape(
+                -1, r, b
+            )
 
     def mse(self) -> np.ndarray:
         """(n, r) Butar and Lahiri's (2003) estimate: 2 g1 - mean g1*, kept at 0 or above, plus mean gap^2."""

@@ -35,7 +35,12 @@ class Targets:
         """One list after another."""
         offsets = np.cumsum([0, *(targets.n for targets in many)])
         target = np.concatenate([targets.target + offset for targets, offset in zip(many, offsets, strict=False)])
-        return cls(target, np.concatenate([t.area for t in many]), np.concatenate([t.weight for t in many]), int(offsets[-1]))
+        return cls(
+            target,
+            np.concatenate([t.area for t in many]),
+            np.concatenate([t.weight for t in many]),
+            int(offsets[-1]),
+        )
 
     def add_up(self, values: np.ndarray) -> np.ndarray:
         """Sum (parts, ...) into (n, ...)."""

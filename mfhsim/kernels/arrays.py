@@ -41,7 +41,7 @@ class Rows(NamedTuple):
 
     D: np.ndarray  # (G, q)
     unit: np.ndarray  # (G, s): 1, or ABSENT
-    count: np.ndarray  # (G,) areas in the group, which may exceed its rows
+    size: np.ndarray  # (G,) areas in the group, which may exceed its rows
     row_start: np.ndarray  # (G + 1,)
     x: np.ndarray  # (rows, slots)
     slot_start: np.ndarray  # (s + 1,)
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     p: int
 
 
-def build_rows(X: np.ndarray, group: np.ndarray, D: np.ndarray, count: np.ndarray) -> Rows:
+def build_rows(X: np.ndarray, group: np.ndarray, D: np.ndarray, size: np.ndarray) -> Rows:
     """From X (rows, s, p), sorted group numbers (rows,), D (G, s, s) and the groups' sizes (G,)."""
     _, s, p = X.shape
     used = (X != 0).any(axis=0)
@@ -69,7 +69,7 @@ def build_rows(X: np.ndarray, group: np.ndarray, D: np.ndarray, count: np.ndarra
     return Rows(
         D=pack(D),
         unit=np.ascontiguousarray(np.where(np.einsum("gaa->ga", D) >= ABSENT, ABSENT, 1.0)),
-        count=count.astype(float),
+        size=size.astype(float),
         row_start=row_start,
         x=np.ascontiguousarray(X[:, component, column]),
         slot_start=_starts(component, s),

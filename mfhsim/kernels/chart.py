@@ -94,7 +94,12 @@ def _differentiate(chart: Chart, search: Search, gradient: Any) -> None:
 @step
 def _chain_rule(search: Search, gradient: Any, curvature: Any) -> None:
     """slope = J gradient, and hessian += J curvature J' in the lower triangle."""
-    J, H, slope, mapped = lanes(search.jacobian), lanes(search.hessian), lanes(search.slope), lanes(search.mapped)
+    J, H, slope, mapped = (
+        lanes(search.jacobian),
+        lanes(search.hessian),
+        lanes(search.slope),
+        lanes(search.mapped),
+    )
     for j in range(order(H)):
         rise = splat(0.0)
         for e in range(order(J)):
@@ -127,7 +132,12 @@ def _factor_damped(H: Any, F: Any, damping: Any) -> Any:
 @step
 def newton_step(chart: Chart, search: Search, gradient: Any, curvature: Any) -> None:
     """Set `direction`, damped just enough to go uphill, and `report`."""
-    H, F, slope, report = lanes(search.hessian), lanes(search.factored), lanes(search.slope), lanes(search.report)
+    H, F, slope, report = (
+        lanes(search.hessian),
+        lanes(search.factored),
+        lanes(search.slope),
+        lanes(search.report),
+    )
     direction = lanes(search.direction)
     _differentiate(chart, search, gradient)
     _chain_rule(search, gradient, curvature)

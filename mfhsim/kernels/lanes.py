@@ -111,7 +111,7 @@ _binary(operator.gt, MASK_TYPE, _comparison(">"))
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     block, index = signature.args[:2]
     if isinstance(index, types.BaseTuple):
-        parts = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True)
+        parts = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
         row, column = (context.cast(builder, value, kind, types.int64) for value, kind in parts)
         width = _INDEX(block.width) if block.width else builder.extract_value(values[0], 1)
         offset = builder.add(builder.mul(row, width), column)

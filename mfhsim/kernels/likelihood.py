@@ -56,10 +56,10 @@ def _normal_equations(dims: Any, rows: Rows, work: Pass) -> Any:
         for k in range(j + 1):
             XWX[j, k] = 0.0
     log_det, product = splat(0.0), splat(1.0)
-    for g in range(len(rows.count)):
+    for g in range(len(rows.size)):
         determinant = weight_matrix(rows, g, A, W)
-        if rows.count[g] != 1.0:
-            log_det += rows.count[g] * log(determinant)
+        if rows.size[g] != 1.0:
+            log_det += rows.size[g] * log(determinant)
         else:
             product *= determinant
         if g % max(12 // s, 1) == 0:  # one logarithm serves a dozen pivots, too few to overflow
@@ -126,9 +126,16 @@ def _derivative_sums(dims: Any, rows: Rows, work: Pass, reml: bool) -> Any:
     s = len(dims)
     y, weights, Q, beta = lanes(work.y), lanes(work.W), lanes(work.Q), lanes(work.beta)
     gradient, moments = lanes(work.gradient), lanes(work.moments)
-    W, S, r, half, flat, B = square(dims), square(dims), square(dims), square(dims), square(dims), square(dims)
+    W, S, r, half, flat, B = (
+        square(dims),
+        square(dims),
+        square(dims),
+        square(dims),
+        square(dims),
+        square(dims),
+    )
     quadratic = splat(0.0)
-    for g in range(len(rows.count)):
+    for g in range(len(rows.size)):
         for a in range(s):
             for b in range(a + 1):
                 W[a, b] = W[b, a] = flat[packed(a, b)] = weights[g, packed(a, b)]
@@ -148,11 +155,11 @@ def _derivative_sums(dims: Any, rows: Rows, work: Pass, reml: bool) -> Any:
                         value += rows.xx[g, t] * Q[rows.product_entry[t]]
                     S[a, b] += value * (1.0 if a == b else 0.5)
                 S[b, a] = S[a, b]
-        share = 0.5 * rows.count[g] + (_inner(W, S) - misfit) * (0.5 / s)
+        share = 0.5 * rows.size[g] + (_inner(W, S) - misfit) * (0.5 / s)
         sandwich(W, S, half)
         for a in range(s):
             for b in range(a + 1):
-                gradient[packed(a, b)] += S[a, b] - rows.count[g] * W[a, b]
+                gradient[packed(a, b)] += S[a, b] - rows.size[g] * W[a, b]
                 B[packed(a, b)] = S[a, b] - share * W[a, b]
         _add_moments(dims, flat, B, moments)
     return quadratic
@@ -238,7 +245,7 @@ def _evaluate(dims: Any, rows: Rows, work: Pass, y: Any, A: Any, reml: bool, adj
 
 def flat_rows(y: np.ndarray) -> np.ndarray:
     """(n, ...) as the C-contiguous, writable (n, k) floats that kernels are compiled for."""
-    return np.require(y.reshape(len(y), -1), float, "CW")
+    return np.require(y.reshape(len(y), -1), float, ["C", "W"])
 
 
 def gradient_matrix(gradient: np.ndarray) -> np.ndarray:

@@ -85,6 +85,6 @@ def _colour(dims: Any, group: Any, roots: Any, z: Any, out: Any) -> None:
 def colour(group: np.ndarray, roots: np.ndarray, z: np.ndarray) -> np.ndarray:
     """roots[i, group[row]] @ z[i, draw, row], for roots (n, G, s, s) and z (n, draws, rows, s)."""
     out = np.empty(z.shape)
-    roots, z = np.require(roots, float, "CW"), np.require(z, float, "CW")
+    roots, z = np.require(roots, float, ["C", "W"]), np.require(z, float, ["C", "W"])
     _colour((0,) * z.shape[-1], group.astype(np.uint64), roots, z, out)
     return out

@@ -82,7 +82,7 @@ def smooth_quantiles(gap: np.ndarray, sd: np.ndarray, sigma: np.ndarray, tail: f
     B, shape = gap.shape[-1], gap.shape[:-1]
     draws = workspace(-(-B // LANES), 2)
     draws[:, 0] = -100.0  # padding that adds nothing to F
-    inputs = [np.require(array.reshape(-1, B), float, "CW") for array in (gap, sd)]
+    inputs = [np.require(array.reshape(-1, B), float, ["C", "W"]) for array in (gap, sd)]
     scale = 1 / np.where(sigma > 0, sigma, np.nan).ravel()
     lower, upper = np.empty((2, len(inputs[0])))
     for sign, out in ((1.0, lower), (-1.0, upper)):

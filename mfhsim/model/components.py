@@ -26,6 +26,7 @@ class Components(Structure):
 
     names: tuple[str, ...]
     least_s = 2
+    in_time = True  # whether the order and spacing of the components matter
 
     @abstractmethod
     def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
@@ -102,7 +103,11 @@ class Components(Structure):
             return [self._join(4 * v, 0), self._join(0 * v + 0.01, 0)]
         # Near rho = 1 the other components are almost redundant, and a long curved valley leads to their zero.
         alone = v * np.where(self.P.any(axis=(1, 2)), 1.0, 1e-6)
-        return [self._join(0.5 * v, -0.9 if self.link == 1 else 0.02), self._join(0.5 * v, 0.2), self._join(alone, 0.9)]
+        return [
+            self._join(0.5 * v, -0.9 if self.link == 1 else 0.02),
+            self._join(0.5 * v, 0.2),
+            self._join(alone, 0.9),
+        ]
 
     def doubtful(self, found: Solution, m: int) -> np.ndarray:
         # Where a variance is within noise of zero, rho is barely identified and may have several tops.
@@ -142,6 +147,7 @@ class Diagonal(Components):
     """Independent components with the variances sigma2."""
 
     name, names, least_s, separate_units = "diagonal", ("sigma2",), 1, True
+    in_time = False
 
     def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
         return [((t == time) & (u == time), 0) for time in u[0]]
@@ -154,6 +160,7 @@ class CompoundSymmetry(Components):
     """sigma2 ((1 - rho) I + rho J), through its two eigenvalues so that rho reaches -1/(s - 1)."""
 
     name, names = "compound_symmetry", ("sigma2", "rho")
+    in_time = False
 
     def terms(self, t: np.ndarray, u: np.ndarray) -> list[tuple[Any, Any]]:
         return [(1 / self.s, 0), ((t == u) - 1 / self.s, 0)]

@@ -36,7 +36,14 @@ class Design:
         X = (X / _lengths(X)) @ vectors[values > 1e-9 * values[0]].T
         pick = slice(a, a + 1)
         names = [f"x{j}" for j in range(X.shape[1])]
-        return Design(X[:, None], self.D[:, pick, pick], self.observed[:, pick], self.areas, self.components[pick], names)
+        return Design(
+            X[:, None],
+            self.D[:, pick, pick],
+            self.observed[:, pick],
+            self.areas,
+            self.components[pick],
+            names,
+        )
 
 
 def _lengths(X: np.ndarray) -> np.ndarray:
@@ -62,7 +69,9 @@ def check_size(m: int, s: int, p: int) -> None:
         raise InputError(f"p = {p} coefficients is above the limit of {MAX_COEFFICIENTS}")
     size = m * max(s * p, s * s, p * (p + 1) // 2)
     if size > MAX_DESIGN_NUMBERS:
-        raise InputError(f"m = {m:,} areas with s = {s} and p = {p} need {size:,} numbers; the limit is {MAX_DESIGN_NUMBERS:,}")
+        raise InputError(
+            f"m = {m:,} areas with s = {s} and p = {p} need {size:,} numbers; the limit is {MAX_DESIGN_NUMBERS:,}"
+        )
 
 
 def _names(kind: str, given: Sequence[Any] | None, default: Sequence[Any]) -> list[Any]:
@@ -107,8 +116,10 @@ def _check_rank(design: Design) -> None:
         raise InputError(f"too few areas: {len(X)} observed values cannot estimate {X.shape[1]} coefficients and A")
     _, values, vectors = np.linalg.svd(np.linalg.qr(X / _lengths(X), mode="r"))
     if (null := values <= 1e-9 * values[0]).any():
-        names = [design.coefficients[j] for j in np.flatnonzero(np.abs(vectors[null]).max(axis=0) > 1e-6)]
-        raise InputError(f"collinear (aliased) covariates among the observed areas: {some(names, 12)}. Drop one of them")
+        names = [design.coefficients[j] for j in np.flatnonzero(np.abs(vectors[null]).max(axis=0) > 1e-6).tolist()]
+        raise InputError(
+            f"collinear (aliased) covariates among the observed areas: {some(names, 12)}. Drop one of them"
+        )
 
 
 def make_design(
@@ -134,7 +145,7 @@ def make_design(
     areas, components = _names("areas", areas, range(m)), _names("components", components, range(s))
     coefficients = _names("coefficients", coefficients, [f"X[:, :, {j}]" for j in range(p)])
     if not np.isfinite(X).all():
-        i, a, j = np.argwhere(~np.isfinite(X))[0]
+        i, a, j = np.argwhere(~np.isfinite(X))[0].tolist()
         raise InputError(f"covariate {coefficients[j]} is not finite in area {areas[i]}, component {components[a]}")
     if not observed.any(axis=0).all():
         raise InputError(f"component {components[int(np.argmin(observed.any(axis=0)))]} is missing in every area")

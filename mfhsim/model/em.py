@@ -32,7 +32,9 @@ class EM(ML):
 
     def check(self, design: Design, structure: Structure) -> None:
         if not structure.separate_units:
-            raise UndefinedError(f"estimator 'em' has a closed M step only for 'unstructured' and 'diagonal', not {structure.name!r}")
+            raise UndefinedError(
+                f"estimator 'em' has a closed M step only for 'unstructured' and 'diagonal', not {structure.name!r}"
+            )
         if not (isinstance(self.tol, int | float) and self.tol >= 0):
             raise InputError(f"em: tol must be a number of at least 0, not {self.tol!r}")
         if not (isinstance(self.max_iter, int) and self.max_iter >= 1):
@@ -43,7 +45,9 @@ class EM(ML):
                 raise InputError(f"em: start must be a positive number or a positive definite {s} x {s} matrix")
         super().check(design, structure)
 
-    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+    def fit(
+        self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool
+    ) -> Estimates:
         free = structure.derivatives(np.ones((1, structure.k)))[0][0].any(axis=0)
         start = np.eye(layout.s) if self.start is None else self._start(layout.s) / layout.A_scale
         A, active = np.tile(start * free, (len(y), 1, 1)), np.arange(len(y))

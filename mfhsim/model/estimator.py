@@ -33,7 +33,9 @@ def snap(A: np.ndarray) -> np.ndarray:
     return A
 
 
-def with_gls(layout: Layout, y: np.ndarray, A: np.ndarray, converged: np.ndarray, psi: np.ndarray | None = None) -> Estimates:
+def with_gls(
+    layout: Layout, y: np.ndarray, A: np.ndarray, converged: np.ndarray, psi: np.ndarray | None = None
+) -> Estimates:
     """The estimates with beta = (X'WX)^-1 X'Wy at A."""
     return Estimates(A, evaluate(layout.rows, y, A)[2], converged, psi)
 
@@ -51,7 +53,9 @@ class Estimator(ABC):
     compiled: ClassVar[bool] = True  # False: it needs every area's own row
 
     @abstractmethod
-    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+    def fit(
+        self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool
+    ) -> Estimates:
         """Fit y (n, rows, s). `near` (n / r, s, s) is the A that generated each r replicates, if known."""
 
     def drift(self, layout: Layout, A: np.ndarray, W: np.ndarray, Q: np.ndarray) -> np.ndarray:
@@ -68,7 +72,9 @@ class Estimator(ABC):
             X = design.X[design.observed[:, a], a]
             need = self.least_areas(int(np.linalg.matrix_rank(X / (np.linalg.norm(X, axis=0) + 1e-300))))
             if len(X) < need:
-                raise InputError(f"too few areas for estimator {self.name!r}: component {component} has {len(X)} and needs {need}")
+                raise InputError(
+                    f"too few areas for estimator {self.name!r}: component {component} has {len(X)} and needs {need}"
+                )
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,9 @@ class ML(Estimator):
     weight_power = 1.0
     adjusted: ClassVar[bool] = False
 
-    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+    def fit(
+        self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool
+    ) -> Estimates:
         least = layout.m**-0.5
         start = structure.rough_start(y, layout, least) if near is None else structure.start(near, 0.5 * least)
         found = structure.maximise(layout, y, start, Goal(self.restricted, self.adjusted), thorough)

@@ -68,7 +68,9 @@ class Layout:
         self.basis = _orthonormaliser(X[design.observed])  # beta in the user's units is basis @ beta
 
         keys = np.hstack([design.D.reshape(m, -1), design.observed])
-        _, first, area_group, self.size = np.unique(keys, axis=0, return_index=True, return_inverse=True, return_counts=True)
+        _, first, area_group, self.size = np.unique(
+            keys, axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
         self.observed = design.observed[first]
         absent = np.eye(s) * ~self.observed[:, :, None]
         D = design.D[first] / self.A_scale + absent

@@ -47,7 +47,9 @@ class Moment(Estimator):
             raise UndefinedError("estimator 'moment' needs every pair of components observed together in some area")
         super().check(design, structure)
 
-    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+    def fit(
+        self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool
+    ) -> Estimates:
         residuals = layout.ols(y)[1]
         offset, unbias = _unbiasing(layout)
         raw = unpack((pack(residuals.mT @ residuals) - offset) @ unbias)
@@ -69,7 +71,9 @@ class FayHerriot(Estimator):
             raise UndefinedError(f"estimator 'fay_herriot' is defined only for s = 1, not s = {structure.s}")
         super().check(design, structure)
 
-    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+    def fit(
+        self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool
+    ) -> Estimates:
         size = layout.size * layout.observed[:, 0]
         freedom = size.sum() - layout.p
         A, beta, active = np.zeros(len(y)), np.empty((len(y), layout.p)), np.arange(len(y))

@@ -128,7 +128,9 @@ class PluggedEstimator(Estimator):
     def check(self, design: Design, structure: Structure) -> None:
         """Only the user knows where the function is defined."""
 
-    def fit(self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool) -> Estimates:
+    def fit(
+        self, layout: Layout, structure: Structure, y: np.ndarray, near: np.ndarray | None, thorough: bool
+    ) -> Estimates:
         X, D, shape = layout.design.X, layout.design.D, (layout.s, layout.s)
         results = [call(self.function, values, X.copy(), D.copy()) for values in layout.to_areas(y)]
         A = np.array([returned(self.function, result, shape) for result in results])

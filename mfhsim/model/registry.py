@@ -16,7 +16,15 @@ from .moments import FayHerriot, Moment
 from .plugins import CustomStructure, PluggedEstimator, PluggedStructure, name_of
 from .structure import Structure, Unstructured
 
-_STRUCTURES: list[Any] = [Unstructured, RaoYu, RandomWalk, Diagonal, AR1, HeteroscedasticAR1, CompoundSymmetry]
+_STRUCTURES: list[Any] = [
+    Unstructured,
+    RaoYu,
+    RandomWalk,
+    Diagonal,
+    AR1,
+    HeteroscedasticAR1,
+    CompoundSymmetry,
+]
 _ESTIMATORS: list[Any] = [ML, REML, AdjustedML, AdjustedREML, EM, Moment, FayHerriot]
 STRUCTURES = {kind.name: kind for kind in _STRUCTURES}
 ESTIMATORS = {kind.name: kind for kind in _ESTIMATORS}
@@ -30,7 +38,9 @@ def make_structure(structure: Any, s: int, times: Any = None) -> Structure:
     if isinstance(structure, CustomStructure):
         return PluggedStructure(structure, s)
     if callable(structure):
-        raise InputError(f"structure {name_of(structure)} needs a start: wrap it in mfhsim.CustomStructure(function, start)")
+        raise InputError(
+            f"structure {name_of(structure)} needs a start: wrap it in mfhsim.CustomStructure(function, start)"
+        )
     if not isinstance(structure, str) or structure not in STRUCTURES:
         raise unknown("structure", structure, STRUCTURES)
     return STRUCTURES[structure](times)

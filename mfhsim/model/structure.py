@@ -54,7 +54,9 @@ class Structure(ABC):
     def rough_start(self, residuals: np.ndarray, layout: Layout, least: float) -> np.ndarray:
         """A start from OLS residuals (n, rows, s)."""
         pairs = np.maximum(np.tensordot(layout.size, layout.masked(np.ones(1)), 1), 1)
-        return self.start((residuals.mT @ residuals - np.tensordot(layout.size, layout.masked(layout.D), 1)) / pairs, least)
+        return self.start(
+            (residuals.mT @ residuals - np.tensordot(layout.size, layout.masked(layout.D), 1)) / pairs, least
+        )
 
     def doubtful(self, found: Solution, m: int) -> np.ndarray:
         """(n,): where a top in psi may not be a top in A, so that other starts are worth trying."""

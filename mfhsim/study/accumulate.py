@@ -90,7 +90,10 @@ class Accumulator:
         C, self._tiers = regressors(pick(values, numbered("outer", k)), inner, self._covariance)
         Y = pick(deviations, self._controlled)
         if not self.rows:
-            self._CC, self._CY = np.zeros((FOLDS, C.shape[1], C.shape[1])), np.zeros((FOLDS, C.shape[1], Y.shape[1]))
+            self._CC, self._CY = (
+                np.zeros((FOLDS, C.shape[1], C.shape[1])),
+                np.zeros((FOLDS, C.shape[1], Y.shape[1])),
+            )
         for fold in range(FOLDS):
             own = np.ascontiguousarray(C[fold::FOLDS])
             self._CC[fold] += own.T @ own
@@ -124,7 +127,9 @@ class Accumulator:
         if name in self._controlled and self.complete(name):
             j = self._index[name]
             for width in (width for width in self._tiers if width * ROWS_PER_CONTROL <= self.rows):
-                mean, mcse = _estimate(self.rows, *(self._sums[1:3, j] + self._cross_fit(width)[:, self._controlled.index(name)]))
+                mean, mcse = _estimate(
+                    self.rows, *(self._sums[1:3, j] + self._cross_fit(width)[:, self._controlled.index(name)])
+                )
                 if mcse < 0.95 * best.mcse:
                     best = Estimate(mean + self._origin[j], mcse)
         return best
@@ -135,5 +140,7 @@ class Accumulator:
             return Estimate(np.nan, np.nan)
         bins, counts = np.array(sorted(self._histograms[name].items())).T
         edges, n = (bins.astype(np.uint32) << 11).view(np.float32).astype(float), counts.sum()
-        low, middle, high = edges[np.searchsorted(np.cumsum(counts), np.clip(n / 2 + np.array([-1, 0, 1]) * n**0.5, 1, n))]
+        low, middle, high = edges[
+            np.searchsorted(np.cumsum(counts), np.clip(n / 2 + np.array([-1, 0, 1]) * n**0.5, 1, n))
+        ]
         return Estimate(middle, (high - low) / 4 if np.isfinite(high) else np.nan)

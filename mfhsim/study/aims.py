@@ -74,7 +74,10 @@ def _groups(target: Target, design: Design, sample: Sample) -> list[Aim]:
     _, first, group = np.unique(design.D[sample.areas], axis=0, return_index=True, return_inverse=True)
     name = target.name or ("group" if target.component == 1 else f"component_{target.component}_group")
     inside = [group.ravel() == g for g in np.argsort(first)]
-    return [_averaged(f"{name}_{k}", Sample(sample.areas[own], sample.weights[own]), weight) for k, own in enumerate(inside, 1)]
+    return [
+        _averaged(f"{name}_{k}", Sample(sample.areas[own], sample.weights[own]), weight)
+        for k, own in enumerate(inside, 1)
+    ]
 
 
 def _time_difference(target: Target, design: Design, sample: Sample) -> list[Aim]:

@@ -1,5 +1,6 @@
 """Which replicates are still to run, and how to cut them into tasks."""
 
+import contextlib
 import heapq
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -73,7 +74,11 @@ class Backlog:
         if not self._queue:
             return None
         cell = self._cells[heapq.heappop(self._queue)[1]]
-        seconds = min(max(TASK_SECONDS, slots * SECONDS_PER_SLOT), LONGEST_TASK_SECONDS, max(0.4, self.seconds_left / (6 * slots)))
+        seconds = min(
+            max(TASK_SECONDS, slots * SECONDS_PER_SLOT),
+            LONGEST_TASK_SECONDS,
+            max(0.4, self.seconds_left / (6 * slots)),
+        )
         most = MERGED_NUMBERS // 4 // (10 * len(cell.info.outcomes) + 10)
         size = min(most, int(seconds / cell.cost)) if cell.cost else 0
         (start, end), batch = cell.todo[0], cell.info.batch
@@ -92,10 +97,9 @@ class Backlog:
         if cell.cost is None or chunk.rows >= cell.info.batch:
             cell.cost = self._last_cost = seconds / max(chunk.rows, cell.info.batch)
         if not cell.missing or cell.timings % MERGE_FILES == 0:
-            try:
+            # A damaged chunk is set aside and recomputed once the cell's other tasks are in.
+            with contextlib.suppress(DamagedChunk):
                 self._store.compact(chunk.cell, MERGE_FILES if cell.missing else 2)
-            except DamagedChunk:
-                pass  # it is set aside and recomputed once the cell's other tasks are in
         if cell.missing:
             self._count(cell, 1)
         else:

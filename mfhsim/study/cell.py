@@ -86,8 +86,12 @@ class Experiment:
         # With a singular A a target may have no conditional spread, and then only hits can be counted.
         parts, W = self.targets.on_rows(self.layout), self.layout.weights(self.true_A[None])[0]
         g1 = self.true_A - self.true_A @ W @ self.true_A
-        variance = parts.add_up(np.einsum("ja,jab,jb->j", parts.weight, g1[self.layout.group[parts.area]], parts.weight))
-        self.conditional = self.truth.normal and bool((variance > 1e-12 * parts.add_up((parts.weight**2).sum(axis=1))).all())
+        variance = parts.add_up(
+            np.einsum("ja,jab,jb->j", parts.weight, g1[self.layout.group[parts.area]], parts.weight)
+        )
+        self.conditional = self.truth.normal and bool(
+            (variance > 1e-12 * parts.add_up((parts.weight**2).sum(axis=1))).all()
+        )
         self.conditional_regions = self.conditional and bool(np.linalg.eigvalsh(g1).min() > 1e-7)
         self.paired = self.conditional and self.truth.holds_in(self.truth.fitted, self.design)
         self.paired &= any(method.resamples and method.pairs for method in self.methods)
@@ -122,7 +126,9 @@ class Experiment:
 
     def _check_limits(self) -> None:
         if self.resamples and (pivots := self.targets.n * self.cell.n_boot) > MAX_PIVOTS:
-            raise InputError(f"{self.targets.n:,} scored targets times n_boot is {pivots:,}; the limit is {MAX_PIVOTS:,}")
+            raise InputError(
+                f"{self.targets.n:,} scored targets times n_boot is {pivots:,}; the limit is {MAX_PIVOTS:,}"
+            )
         if (outcomes := len(self.aims) * len(self.methods) * len(self.cell.levels)) > MAX_OUTCOMES:
             raise InputError(f"targets x methods x levels is {outcomes:,}; the limit is {MAX_OUTCOMES:,}")
 
@@ -138,5 +144,10 @@ class Experiment:
             return 1  # so that an exception belongs to one replicate
         s, rows = self.layout.s, len(self.layout.X)
         draws = self.cell.n_boot if self.resamples or any(method.marginal for method in self.methods) else 1
-        most = min(256, 8192 // draws, 2_000_000 // (rows * s * max(draws, s * self.layout.p)), 500_000 // (self.cell.m * s))
+        most = min(
+            256,
+            8192 // draws,
+            2_000_000 // (rows * s * max(draws, s * self.layout.p)),
+            500_000 // (self.cell.m * s),
+        )
         return 2 ** max(most.bit_length() - 1, 0)

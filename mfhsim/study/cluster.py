@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import shlex
+import shutil
 import sys
 import tempfile
 import tomllib
@@ -22,14 +23,12 @@ _ONE_THREAD = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NU
 # The scheduler serves HTTP even without a dashboard, and on every interface unless it is told otherwise.
 _LOOPBACK_HTTP = "127.0.0.1:0"
 
-Workers = contextlib.AbstractContextManager[tuple[Client, int]]
-
 
 @contextlib.contextmanager
 def _main_module_hidden() -> Iterator[None]:
     """Keep spawned workers from running the user's script again; they get plug-ins by value instead."""
     main = vars(sys.modules["__main__"])
-    saved = {key: main[key] for key in ("__file__", "__spec__") if key in main}
+    saved: dict[str, Any] = {key: main[key] for key in ("__file__", "__spec__") if key in main}
     main.update(dict.fromkeys(saved))
     try:
         yield
@@ -41,31 +40,35 @@ def _main_module_hidden() -> Iterator[None]:
 def local(workers: int | None) -> Iterator[tuple[Client, int]]:
     """One single-threaded process for each core, listening on loopback only."""
     settings = {
-        "distributed.nanny.pre-spawn-environ": dict.fromkeys(_ONE_THREAD, 1) | {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25},
+        "distributed.nanny.pre-spawn-environ": dict.fromkeys(_ONE_THREAD, 1)
+        | {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25},
         "distributed.worker.profile.enabled": False,
         "distributed.admin.tick.interval": "500ms",
     }
-    with tempfile.TemporaryDirectory(prefix="mfhsim-", ignore_cleanup_errors=True) as scratch, _main_module_hidden():
-        with dask.config.set(settings | {"temporary-directory": scratch}):
-            cluster = LocalCluster(
-                n_workers=workers or CPU_COUNT,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=_LOOPBACK_HTTP,
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-            with cluster, Client(cluster, set_as_default=False) as client:
-                try:
-                    yield client, 0
-                except BaseException:
-                    # A polite close would wait for the tasks in hand, whose results nobody will store.
-                    for nanny in cluster.workers.values():
-                        nanny.status = type(nanny.status).closing_gracefully
-                        with contextlib.suppress(Exception):
-                            cluster.sync(nanny.process.process.kill)
-                    raise
+    with (
+        tempfile.TemporaryDirectory(prefix="mfhsim-", ignore_cleanup_errors=True) as scratch,
+        _main_module_hidden(),
+        dask.config.set(settings | {"temporary-directory": scratch}),
+    ):
+        cluster = LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=_LOOPBACK_HTTP,
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+        with cluster, Client(cluster, set_as_default=False) as client:
+            try:
+                yield client, 0
+            except BaseException:
+                # A polite close would wait for the tasks in hand, whose results nobody will store.
+                for nanny in cluster.workers.values():
+                    nanny.status = type(nanny.status).closing_gracefully
+                    with contextlib.suppress(Exception):
+                        cluster.sync(nanny.process.process.kill)
+                raise
 
 
 @contextlib.contextmanager
@@ -83,7 +86,7 @@ def existing(address: str) -> Iterator[tuple[Client, int]]:
 
 
 def _seconds(walltime: str, system: str) -> int:
-    """A wall time as its queue reads it: two fields are MM:SS, but HH:MM in LSF."""
+    """A wall time as its queue reads it: [DAYS-]HH:MM:SS, but HH:MM in LSF."""
     days, _, clock = walltime.rpartition("-")
     fields = clock.split(":")
     if not all(part.isdigit() for part in [*fields, days or "0"]) or len(fields) != (2 if system == "lsf" else 3):
@@ -102,13 +105,22 @@ def _job_options(system: str, job: dict[str, Any]) -> dict[str, Any]:
     if job.get("processes", job["cores"]) != job["cores"]:
         raise InputError("[job] processes must equal cores: each worker runs one thread")
     wall = _seconds(str(job["walltime"]), system)
-    lifetime = ["--lifetime", f"{math.ceil(0.85 * wall)}s", "--lifetime-stagger", f"{math.ceil(0.05 * wall)}s"]
+    lifetime = [
+        "--lifetime",
+        f"{math.ceil(0.85 * wall)}s",
+        "--lifetime-stagger",
+        f"{math.ceil(0.05 * wall)}s",
+    ]
     extra = job.get("worker_extra_args", [])
     options = job | {
         "processes": job["cores"],
         "worker_extra_args": [*([] if "--lifetime" in extra else lifetime), "--no-dashboard", *extra],
-        "job_script_prologue": [*(f"export {name}=1" for name in _ONE_THREAD), *job.get("job_script_prologue", [])],
-        "scheduler_options": {"dashboard": False, "dashboard_address": _LOOPBACK_HTTP} | job.get("scheduler_options", {}),
+        "job_script_prologue": [
+            *(f"export {name}=1" for name in _ONE_THREAD),
+            *job.get("job_script_prologue", []),
+        ],
+        "scheduler_options": {"dashboard": False, "dashboard_address": _LOOPBACK_HTTP}
+        | job.get("scheduler_options", {}),
         "python": shlex.quote(job.get("python", sys.executable)),
     }
     return {"job_name": "mfhsim"} | options
@@ -130,9 +142,14 @@ def read_cluster_file(path: Path) -> tuple[Any, dict[str, Any], int, int]:
         least, most = keys.get("min_jobs", 0), keys.get("max_jobs")
         if not (isinstance(least, int) and isinstance(most, int) and 0 <= least <= most and most >= 1):
             raise InputError("give max_jobs, at least 1 and at least min_jobs")
-        kind, options = getattr(dask_jobqueue, QUEUES[keys["system"]]), _job_options(keys["system"], keys.get("job", {}))
+        kind, options = (
+            getattr(dask_jobqueue, QUEUES[keys["system"]]),
+            _job_options(keys["system"], keys.get("job", {})),
+        )
         cluster_only = ("scheduler_options", "security", "shared_temp_directory")
-        kind.job_cls("tcp://127.0.0.1:1", **{key: value for key, value in options.items() if key not in cluster_only})  # only validates
+        kind.job_cls(
+            "tcp://127.0.0.1:1", **{key: value for key, value in options.items() if key not in cluster_only}
+        )  # only validates
     except OSError as error:
         raise InputError(f"cannot read the cluster file {path}: {error.strerror}") from None
     except (ValueError, TypeError) as error:
@@ -143,8 +160,6 @@ def read_cluster_file(path: Path) -> tuple[Any, dict[str, Any], int, int]:
 @contextlib.contextmanager
 def queued(kind: Any, options: dict[str, Any], least: int, most: int) -> Iterator[tuple[Client, int]]:
     """Batch jobs that are replaced as they end, up to `most` at a time."""
-    import shutil
-
     if not shutil.which(command := kind.job_cls.submit_command.split()[0]):
         raise InputError(f"{command} is not on the PATH; run the driver where jobs can be submitted")
     with kind(**options) as cluster, Client(cluster, set_as_default=False) as client:

@@ -11,6 +11,7 @@ from scipy.special import chdtr, chdtri, gammaincinv, gammaln, ndtr, ndtri
 
 from ..errors import InputError, unknown
 
+METHODS = ("naive", "bootstrap")
 # For each estimator: whether it divides S by m - 1 rather than m, and whether it is adjusted.
 ESTIMATORS = {
     "ml": (False, False),
@@ -47,14 +48,19 @@ class _Balanced:
         first, last = (np.sqrt(np.clip(bound / total, *ends)) for bound in (low, high))
         t, weight = np.polynomial.legendre.leggauss(120)
         chi = first + (last - first) * (1 + np.sin(np.pi * t / 2)) / 2
-        density = np.exp((freedom - 1) * np.log(chi) - chi**2 / 2 - (freedom / 2 - 1) * np.log(2) - gammaln(freedom / 2))
+        density = np.exp(
+            (freedom - 1) * np.log(chi) - chi**2 / 2 - (freedom / 2 - 1) * np.log(2) - gammaln(freedom / 2)
+        )
         return total * chi**2, density * weight * (last - first) * np.pi / 4 * np.cos(np.pi * t / 2)
 
     def covered(self, A: np.ndarray, S: np.ndarray, q: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """P(|pivot| <= q given S), and its derivative in q."""
         gamma, gamma_hat = 1 / (A[:, None] + 1), 1 / (self.estimate(S) + 1)
         sd = np.sqrt(1 - gamma + gamma / self.m)
-        mean, spread = (gamma_hat - gamma) * np.sqrt(S * (self.m - 1) / self.m) / sd, np.sqrt(1 - gamma_hat) / sd
+        mean, spread = (
+            (gamma_hat - gamma) * np.sqrt(S * (self.m - 1) / self.m) / sd,
+            np.sqrt(1 - gamma_hat) / sd,
+        )
         x = (q * spread)[..., None] - mean[..., None] * self.u
         return 2 * ndtr(x) @ self.u_weight - 1, np.exp(-x * x / 2) @ self.u_weight * spread * (2 / np.pi) ** 0.5
 
@@ -76,7 +82,13 @@ class _Balanced:
 
 
 def exact_coverage(
-    m: int, A: float, D: float = 1.0, *, estimator: str = "adjusted_reml", method: str = "bootstrap", level: float = 0.95
+    m: int,
+    A: float,
+    D: float = 1.0,
+    *,
+    estimator: str = "adjusted_reml",
+    method: str = "bootstrap",
+    level: float = 0.95,
 ) -> float:
     """The exact coverage of an area's interval when s = 1, all D_i equal D, and X is an intercept.
 
@@ -89,10 +101,12 @@ def exact_coverage(
     """
     if estimator not in ESTIMATORS:
         raise unknown("estimator", estimator, ESTIMATORS)
-    if method not in ("naive", "bootstrap"):
-        raise unknown("method", method, ("naive", "bootstrap"))
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
     if not (m >= 4 and m == int(m) and 0 <= A < np.inf and 0 < D < np.inf and 0 < level < 1):
-        raise InputError(f"exact coverage needs a whole m >= 4, A >= 0, D > 0 and 0 < level < 1, not {m}, {A}, {D}, {level}")
+        raise InputError(
+            f"exact coverage needs a whole m >= 4, A >= 0, D > 0 and 0 < level < 1, not {m}, {A}, {D}, {level}"
+        )
     model, ratio = _Balanced(m, estimator), np.array([A / D])
     if method == "naive":
         S, weight = model.nodes(ratio, model.least_S)

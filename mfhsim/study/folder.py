@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import InputError, some
+from ..io.files import write_whole
 from .manifest import FILE, Manifest
-from .store import Store, gaps, locked, write_whole
+from .store import Store, gaps, locked
 
 Say = Callable[[str], None]
 
@@ -21,8 +22,12 @@ def check_folder(folder: Path, manifest: Manifest) -> None:
     """Refuse a folder whose content this study would alter or overwrite."""
     if not (folder / FILE).exists():
         outputs = [path.name for pattern in ("chunks", "*.csv", "report.html") for path in folder.glob(pattern)]
-        if foreign := sorted({"chunks", "summary.csv", "rates.csv", "conditions.csv", "mse.csv", "report.html"} & set(outputs)):
-            raise InputError(f"{folder} holds {foreign[0]} but no {FILE}, so it is no run that can resume; choose another --out")
+        if foreign := sorted(
+            {"chunks", "summary.csv", "rates.csv", "conditions.csv", "mse.csv", "report.html"} & set(outputs)
+        ):
+            raise InputError(
+                f"{folder} holds {foreign[0]} but no {FILE}, so it is no run that can resume; choose another --out"
+            )
         return
     old, store = Manifest.read(folder), Store(folder)
     stored = {cell.key: max((chunk.stop for chunk in store.chunks(cell.key)), default=0) for cell in old.cells}
@@ -40,7 +45,10 @@ def open_folder(folder: Path, manifest: Manifest, say: Say) -> Iterator[Store]:
         check_folder(folder, manifest)
         if (folder / FILE).exists():
             before = Manifest.read(folder).versions
-            joined = {name: ", ".join(dict.fromkeys([*before.get(name, now).split(", "), now])) for name, now in manifest.versions.items()}
+            joined = {
+                name: ", ".join(dict.fromkeys([*before.get(name, now).split(", "), now]))
+                for name, now in manifest.versions.items()
+            }
             manifest = replace(manifest, versions=joined)
         write_whole(folder / FILE, manifest.to_bytes())
         store = Store(folder)

@@ -54,7 +54,7 @@ class CellInfo:
     mse_kinds: list[str]
     control_covariance: list[list[float]]
     beta_variance: float  # the largest eigenvalue of m (X' Sigma^-1 X)^-1
-    balanced: list[Any] | None  # A, D and the estimator, if exact coverage is known
+    balanced: list[Any] | None  # A, D, the estimator and the targets, if exact coverage is known
 
     @property
     def labels(self) -> dict[str, Any]:
@@ -102,8 +102,12 @@ class Manifest:
         try:
             keys = json.loads(path.read_bytes())
             if keys["format_version"] > FORMAT_VERSION:
-                raise InputError(f"{folder} is in format {keys['format_version']}, from a newer mfhsim; upgrade to open it")
-            cells = [CellInfo(**cell | {"outcomes": [Outcome(**row) for row in cell["outcomes"]]}) for cell in keys["cells"]]
+                raise InputError(
+                    f"{folder} is in format {keys['format_version']}, from a newer mfhsim; upgrade to open it"
+                )
+            cells = [
+                CellInfo(**cell | {"outcomes": [Outcome(**row) for row in cell["outcomes"]]}) for cell in keys["cells"]
+            ]
             return cls(**keys | {"cells": cells})
         except (FileNotFoundError, NotADirectoryError):
             hint = "; it holds shards, so run `mfhsim merge` on it" if (folder / "shards").is_dir() else ""
@@ -128,7 +132,9 @@ class Manifest:
                 before, after = self.study[key][name], new.study[key].get(name)
                 if after is None:
                     return f"{key} ({name!r} is gone)"
-                if changed := sorted(k for k in (before.keys() | after.keys()) - {"m"} if before.get(k) != after.get(k)):
+                if changed := sorted(
+                    k for k in (before.keys() | after.keys()) - {"m"} if before.get(k) != after.get(k)
+                ):
                     return f"{key} {name!r}, key {changed[0]}"
             if cell.key not in kept:
                 return f"m ({cell.m} is gone)"

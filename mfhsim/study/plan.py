@@ -23,11 +23,10 @@ _PLUGIN_KEYS = ("structure", "fitted_structure", "design", "generator")
 
 @dataclass(frozen=True)
 class Plan:
-    """A validated study: its cells by key, its manifest, and notes on what is skipped."""
+    """A validated study: its cells by key, and its manifest."""
 
     cells: dict[str, Cell]
     manifest: Manifest
-    notes: list[str]
 
     def payload(self, key: str) -> bytes:
         """A cell as it is sent to workers."""
@@ -78,6 +77,7 @@ def _describe(experiment: Experiment) -> CellInfo:
     rule = experiment.fitter.rule
     balanced = (layout.s, layout.p, len(layout.D)) == (1, 1, 1) and np.ptp(design.X) == 0 and truth.normal
     balanced &= truth.fitted.separate_units and not (rule.floor or rule.zero_becomes)
+    single = [aim.name for aim in experiment.aims if len(aim.members.area) == aim.members.n]
     return CellInfo(
         key=cell.key,
         scenario=cell.scenario.name,
@@ -92,7 +92,7 @@ def _describe(experiment: Experiment) -> CellInfo:
         mse_kinds=mse_kinds(experiment),
         control_covariance=experiment.controls.covariance.round(9).tolist() if experiment.controls else [],
         beta_variance=float(f"{cell.m * np.linalg.eigvalsh(Q)[-1]:.9g}"),
-        balanced=[float(truth.A[0, 0]), float(design.D[0, 0, 0]), rule.estimator.name] if balanced else None,
+        balanced=[float(truth.A[0, 0]), float(design.D[0, 0, 0]), rule.estimator.name, single] if balanced else None,
     )
 
 
@@ -115,7 +115,11 @@ def _resolved(study: Study) -> Study:
     """The study with each `module:object` replaced by its object."""
 
     def estimator(item: Any) -> Any:
-        return {**item, "name": resolve(item.get("name"), study.folder)} if isinstance(item, dict) else resolve(item, study.folder)
+        return (
+            {**item, "name": resolve(item.get("name"), study.folder)}
+            if isinstance(item, dict)
+            else resolve(item, study.folder)
+        )
 
     with place("estimators"):
         estimators = [estimator(item) for item in study.estimators]
@@ -128,7 +132,9 @@ def _resolved(study: Study) -> Study:
     scenarios = []
     for scenario in study.scenario:
         with place(f"scenario {scenario.name!r}"):
-            scenarios.append(scenario.model_copy(update={key: resolve(getattr(scenario, key), study.folder) for key in _PLUGIN_KEYS}))
+            scenarios.append(
+                scenario.model_copy(update={key: resolve(getattr(scenario, key), study.folder) for key in _PLUGIN_KEYS})
+            )
     return study.model_copy(update={"estimators": estimators, "methods": methods, "scenario": scenarios})
 
 
@@ -139,7 +145,9 @@ def _definition(study: Study) -> dict[str, Any]:
         keys
         | {
             "levels": sorted(study.levels),
-            "estimators": {make_rule(item).label: item if isinstance(item, dict) else {"name": item} for item in study.estimators},
+            "estimators": {
+                make_rule(item).label: item if isinstance(item, dict) else {"name": item} for item in study.estimators
+            },
             "methods": {make_method(item).name: item for item in study.methods},
             "target": sorted((target.model_dump(exclude_defaults=True) for target in study.target), key=str),
             "scenario": {
@@ -159,7 +167,16 @@ def make_plan(study: Study) -> Plan:
     for scenario in study.scenario:
         for estimator in study.estimators:
             for m in _sizes(study, scenario):
-                cell = Cell(scenario, estimator, m, study.seed, study.n_boot, study.methods, study.levels, study.target)
+                cell = Cell(
+                    scenario,
+                    estimator,
+                    m,
+                    study.seed,
+                    study.n_boot,
+                    study.methods,
+                    study.levels,
+                    study.target,
+                )
                 with place(f"scenario {scenario.name!r} at m = {m}"):
                     try:
                         experiment = Experiment(cell)
@@ -178,4 +195,4 @@ def make_plan(study: Study) -> Plan:
     notes = [f"skipped in {some(map(repr, names))}: {reason}" for reason, names in skipped.items()]
     if not cells:
         raise InputError("nothing in this study is defined; " + "; ".join(notes))
-    return Plan(cells, Manifest(_definition(study), infos, current_versions(), notes), notes)
+    return Plan(cells, Manifest(_definition(study), infos, current_versions(), notes))

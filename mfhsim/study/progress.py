@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..io.files import write_whole
 from .manifest import Manifest
-from .store import Store, gaps, write_whole
+from .store import Store, gaps
 from .summary import replicates_wanted
 
 FILE = "progress.json"

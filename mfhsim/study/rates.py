@@ -62,7 +62,16 @@ def fit_rate(m: ArrayLike, error: ArrayLike, mcse: ArrayLike) -> Rate:
     def result(verdict: str, reason: str, first: int | None = None) -> Rate:
         slopes = (np.nan,) * 3 if first is None else _power_law(sizes[first:], e[first:], se[first:])[:3]
         slope, low, high = (round(float(value), 3) for value in slopes)
-        return Rate(slope, low, high, verdict, reason, np.nan if first is None else sizes[first], int(resolved.sum()), bool(len(opposite)))
+        return Rate(
+            slope,
+            low,
+            high,
+            verdict,
+            reason,
+            np.nan if first is None else sizes[first],
+            int(resolved.sum()),
+            bool(len(opposite)),
+        )
 
     if len(sizes) < 3:
         return result("unresolved", "fewer than three values of m")
@@ -81,7 +90,11 @@ def fit_rate(m: ArrayLike, error: ArrayLike, mcse: ArrayLike) -> Rate:
         return result("unresolved", "the slope's interval includes -1.25", first)
     settled = sizes >= (AFTER_CROSSING * sizes[opposite[-1]] if len(opposite) else 0)
     if (resolved & settled).sum() < (2 if len(opposite) else 3):
-        return result("unresolved", "too close to a change of sign" if len(opposite) else "too few resolved points", first)
+        return result(
+            "unresolved",
+            "too close to a change of sign" if len(opposite) else "too few resolved points",
+            first,
+        )
     last = max(len(sizes) - 3, int(settled.argmax()), first)
     if _power_law(sizes[last:], e[last:], se[last:])[1] <= DIVIDE:
         return result("unresolved", "slow so far, but the largest m allow a faster fall", first)

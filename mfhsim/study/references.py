@@ -33,7 +33,9 @@ def resolve(value: Any, folder: Path) -> Any:
         importlib.invalidate_caches()
         module = importlib.import_module(module_name)
     except Exception as error:
-        raise InputError(f"cannot import the plug-in {value!r} from {folder}: {type(error).__name__}: {error}") from error
+        raise InputError(
+            f"cannot import the plug-in {value!r} from {folder}: {type(error).__name__}: {error}"
+        ) from error
     finally:
         sys.path.remove(str(folder))
     if not hasattr(module, name):
@@ -77,7 +79,10 @@ def _ingredients(value: Any, seen: set[int]) -> Iterator[Any]:
             parts = [value.__defaults__, value.__kwdefaults__, *(value.__globals__[name] for name in names)]
             parts += [cell.cell_contents for cell in value.__closure__ or ()]
         elif not isinstance(value, type):
-            parts = [*getattr(value, "__dict__", {}).values(), *filter(inspect.isfunction, vars(type(value)).values())]
+            parts = [
+                *getattr(value, "__dict__", {}).values(),
+                *filter(inspect.isfunction, vars(type(value)).values()),
+            ]
     for part in parts:
         yield from _ingredients(part, seen)
 
@@ -94,7 +99,9 @@ def fingerprint(plugin: Any) -> dict[str, str]:
             try:
                 digest.update(inspect.getsource(part).encode())
             except OSError:
-                digest.update(part.__code__.co_code + repr([c for c in part.__code__.co_consts if not inspect.iscode(c)]).encode())
+                digest.update(
+                    part.__code__.co_code + repr([c for c in part.__code__.co_consts if not inspect.iscode(c)]).encode()
+                )
         elif isinstance(part, int | float | str | np.ndarray):
             digest.update(repr(np.asarray(part).tolist()).encode())
     name = (plugin.name or name_of(plugin.function)) if isinstance(plugin, CustomStructure) else name_of(plugin)

@@ -1,20 +1,30 @@
-"""Running a plan: in full on workers, as a pilot for its cost, or one replicate alone."""
+"""Running a plan: in full on workers, or as a pilot for its cost."""
 
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..intervals.bootstrap import smooth
+from ..intervals.inference import Inference
+from ..intervals.resample import Resampling
+from ..intervals.targets import Targets
+from ..model.design import make_design
+from ..model.fitter import Fitter
+from ..model.registry import make_rule, make_structure
 from .backlog import Backlog
 from .cell import Experiment
 from .folder import Say, open_folder, shard_folder
+from .manifest import Manifest
 from .plan import Plan
 from .progress import Progress
+from .runner import Driver
 from .simulate import simulate
 from .store import Store, encode, gaps
 from .task import thread_pools
@@ -24,30 +34,48 @@ MAX_SHARDS = 100_000
 
 def _compile(plan: Plan) -> None:
     """Compile the kernels once here, rather than have every worker wait for them."""
-    import numpy as np
+    for s in {cell.s for cell in plan.manifest.cells}:
+        identity, rng = np.tile(np.eye(s), (4, 1, 1)), np.random.default_rng(0)
+        fitter = Fitter(make_design(identity, identity), make_structure("diagonal", s), make_rule("reml"))
+        targets = Targets.within(np.arange(1), np.eye(s))
+        smooth(
+            Inference(
+                fitter,
+                rng.normal(size=(1, 4, s)),
+                targets,
+                Resampling(2),
+                lambda *_: np.random.default_rng(0),
+            ),
+            0.5,
+        )
 
-    from ..kernels.predict import colour
-    from ..kernels.quantiles import smooth_quantiles
 
-    for s, key in {cell.s: cell.key for cell in plan.manifest.cells}.items():
-        experiment = Experiment(replace(plan.cells[key], estimator="reml", methods=["naive"]))
-        if experiment.batch > 1:
-            experiment.batch = 1
-            simulate(experiment, 0, 1)
-        colour(np.zeros(1), np.ones((1, 1, s, s)), np.ones((1, 1, 1, s)))
-    smooth_quantiles(np.zeros((1, 1)), np.ones((1, 1)), np.ones(1), 0.25)
+@dataclass(frozen=True)
+class Run:
+    """A plan and its locked folder."""
+
+    plan: Plan
+    manifest: Manifest
+    store: Store
+
+    def complete(self, workers: Callable[[], AbstractContextManager[Any]], show: Callable[[Progress], None]) -> None:
+        """Compute what the folder lacks. Workers start only if something is."""
+
+        def report(progress: Progress) -> None:
+            show(progress)
+            progress.write(self.store.folder)
+
+        with thread_pools().limit(limits=1):
+            backlog = Backlog(self.store, self.manifest)
+            if backlog.missing:
+                _compile(self.plan)
+                with workers() as (client, capacity):
+                    Driver(client, self.plan, backlog, capacity, report).run()
 
 
-def execute(
-    plan: Plan,
-    out: Path,
-    workers: Callable[[], AbstractContextManager[tuple[Any, int]]],
-    shard: tuple[int, int] | None,
-    say: Say,
-    show: Callable[[Progress], None],
-    finish: Callable[[Path], None],
-) -> None:
-    """Compute what the folder lacks, then call `finish` while it is still locked. Workers start only if needed."""
+@contextmanager
+def opened(plan: Plan, out: Path, shard: tuple[int, int] | None, say: Say) -> Iterator[Run]:
+    """Hold the run folder, or that of one shard."""
     manifest = plan.manifest
     if shard is not None:
         if not 1 <= shard[0] <= shard[1] <= MAX_SHARDS:
@@ -55,20 +83,8 @@ def execute(
         if manifest.study["target_mcse"]:
             raise InputError("target_mcse cannot go with --shard: a shard does not see the whole cell's standard error")
         manifest, out = replace(manifest, shard=list(shard)), shard_folder(out, shard)
-
-    def report(progress: Progress) -> None:
-        show(progress)
-        progress.write(out)
-
-    with open_folder(out, manifest, say) as store, thread_pools().limit(limits=1):
-        backlog = Backlog(store, manifest)
-        if backlog.missing:
-            from .runner import Driver
-
-            _compile(plan)
-            with workers() as (client, capacity):
-                Driver(client, plan, backlog, capacity, report).run()
-        finish(out)
+    with open_folder(out, manifest, say) as store:
+        yield Run(plan, manifest, store)
 
 
 def pilot(plan: Plan, out: Path | None) -> pd.DataFrame:
@@ -85,6 +101,11 @@ def pilot(plan: Plan, out: Path | None) -> pd.DataFrame:
         stored = Store(out).chunks(info.key) if out else []
         least, most = (sum(stop - start for start, stop in gaps(stored, 0, n)) for n in (stages[0], stages[-1]))
         size = min(len(encode(info.key, table)[1]), table.nbytes) / len(table)
-        cost = {"replicates": least, "core_hours": least * hours, "core_hours_at_cap": most * hours, "megabytes": least * size / 1e6}
+        cost = {
+            "replicates": least,
+            "core_hours": least * hours,
+            "core_hours_at_cap": most * hours,
+            "megabytes": least * size / 1e6,
+        }
         rows.append({"scenario": info.scenario, "estimator": info.estimator, "m": info.m} | cost)
     return pd.DataFrame(rows)

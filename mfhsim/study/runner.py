@@ -34,13 +34,17 @@ def check_workers(client: Client) -> None:
 
     for address, found in client.run(worker_build, on_error="ignore").items():
         if found != build():
-            raise InputError(f"mfhsim on worker {address} is {found}, and the driver's is {build()}; install the same on both")
+            raise InputError(
+                f"mfhsim on worker {address} is {found}, and the driver's is {build()}; install the same on both"
+            )
 
 
 class Driver:
     """Runs a backlog to its end. `capacity` is how many slots an adaptive cluster may grow to."""
 
-    def __init__(self, client: Client, plan: Plan, backlog: Backlog, capacity: int, report: Callable[[Progress], None]) -> None:
+    def __init__(
+        self, client: Client, plan: Plan, backlog: Backlog, capacity: int, report: Callable[[Progress], None]
+    ) -> None:
         self._client, self._plan, self._backlog = client, plan, backlog
         self._capacity, self._report = capacity, report
         self._running: dict[Any, Job] = {}
@@ -65,14 +69,18 @@ class Driver:
         except (KilledWorker, TimeoutError) as error:  # a time-out: the result died with its worker
             self._kills[job] += isinstance(error, KilledWorker)
             if self._kills[job] >= MOST_KILLS:
-                raise RunError(f"workers keep dying on replicates {job.start} to {job.stop - 1} of {job.cell}; check their memory") from error
+                raise RunError(
+                    f"workers keep dying on replicates {job.start} to {job.stop - 1} of {job.cell}; check their memory"
+                ) from error
             self._submit(job)
         except (MfhsimError, CancelledError):
             raise
         except Exception as error:
             if future.status != "error":
                 raise
-            raise RunError(f"replicates {job.start} to {job.stop - 1} of {job.cell} failed: {type(error).__name__}: {error}") from error
+            raise RunError(
+                f"replicates {job.start} to {job.stop - 1} of {job.cell} failed: {type(error).__name__}: {error}"
+            ) from error
         else:
             self._backlog.record(*result)
         finally:

@@ -23,7 +23,9 @@ def statistics(experiment: Experiment, method: Method) -> list[str]:
     names = ["hit", "size", "median_size", "empty", "infinite", "failed"]
     names += [] if method.region or method.simultaneous else ["left", "right", "z"]
     if experiment.conditional_regions if method.region else experiment.conditional:
-        names += ["conditional", "paired"] if experiment.paired and method.resamples and method.pairs else ["conditional"]
+        names += (
+            ["conditional", "paired"] if experiment.paired and method.resamples and method.pairs else ["conditional"]
+        )
     return names
 
 
@@ -58,7 +60,12 @@ class Scorer:
             size = np.where(exists, np.where(np.isinf(lower) | np.isinf(upper), np.inf, upper - lower), 0.0)
             # For the zip plot: the miss, in units in which the interval is -z to z.
             z = np.where(np.isinf(size), 0.0, ((lower + upper) - 2 * self.value) / size * two_sided_z(level))
-        scores = {"hit": (lower <= self.value) & (self.value <= upper), "size": size, "empty": ~exists, "z": z}
+        scores = {
+            "hit": (lower <= self.value) & (self.value <= upper),
+            "size": size,
+            "empty": ~exists,
+            "z": z,
+        }
         if conditional:
             left, right = ndtr((lower - self.mean) / self.sd), ndtr((self.mean - upper) / self.sd)
             scores["conditional"] = np.where(exists, 1 - left - right, 0.0)
@@ -80,7 +87,12 @@ class Scorer:
 
 
 def _ellipsoid_probability(
-    center: np.ndarray, shape: np.ndarray, x: np.ndarray, mean: np.ndarray, covariance: np.ndarray, theta: np.ndarray
+    center: np.ndarray,
+    shape: np.ndarray,
+    x: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    theta: np.ndarray,
 ) -> np.ndarray:
     """An unbiased estimate of P(theta in the region | y), exact for s = 1.
 
@@ -120,9 +132,15 @@ def _combine(members: Scores, oracle: Scores | None, family: slice, weights: np.
         return values[family].prod(axis=0) if jointly else weights @ values[family]
 
     size = members["size"][family]
-    scores = {name: weights @ members[name][family] for name in ("size", "empty", "left", "right") if name in members}
+    scores: Scores = {
+        name: weights @ members[name][family] for name in ("size", "empty", "left", "right") if name in members
+    }
     scores |= {name: covered(members[name]) for name in ("hit", "conditional") if name in members}
-    scores |= {"median_size": np.median(size, axis=0), "infinite": weights @ np.isinf(size), "failed": np.zeros(size.shape[1])}
+    scores |= {
+        "median_size": np.median(size, axis=0),
+        "infinite": weights @ np.isinf(size),
+        "failed": np.zeros(size.shape[1]),
+    }
     if "z" in members:
         scores["z"] = members["z"][family][0]
     if oracle is not None:

@@ -17,7 +17,10 @@ Columns = dict[str, np.ndarray]
 
 def mse_kinds(experiment: Experiment) -> list[str]:
     """The MSE estimates that this cell's methods compute anyway."""
-    wanted = {"analytic": any(method.expansion for method in experiment.methods), "bootstrap": experiment.resamples}
+    wanted = {
+        "analytic": any(method.expansion for method in experiment.methods),
+        "bootstrap": experiment.resamples,
+    }
     return [kind for kind, present in wanted.items() if present]
 
 

@@ -45,7 +45,11 @@ class _Table(BaseModel):
     def _known_keys(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        known = [key for name, field in cls.model_fields.items() for key in getattr(field.validation_alias, "choices", [name])]
+        known = [
+            key
+            for name, field in cls.model_fields.items()
+            for key in getattr(field.validation_alias, "choices", [name])
+        ]
         for key in data:
             if key not in known:
                 raise unknown("key", key, known)

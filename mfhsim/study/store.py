@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import InputError, RunError
+from ..io.files import write_whole
 
 MERGE_FILES = 32
 MERGED_NUMBERS = 8_000_000
@@ -57,23 +58,6 @@ def encode(cell: str, table: pa.Table) -> tuple[Chunk, bytes]:
     failed = table["exception"].is_valid().to_numpy() | (table["unconverged"].to_numpy() > 0)
     stop = start + len(table)
     return Chunk(cell, start, stop, int(failed.sum()), _checksum(cell, start, stop, content)), content
-
-
-def write_whole(path: Path, content: bytes, sync: bool = True) -> None:
-    """Write, sync, rename: a reader sees the old file or the new one."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with open(draft, "wb") as file:
-            file.write(content)
-            file.flush()
-            if sync:
-                os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-        raise RunError(f"cannot write {path}: {error.strerror}") from error
 
 
 @contextlib.contextmanager

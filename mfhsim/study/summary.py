@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from . import exact
 from .accumulate import Accumulator, Estimate, blocks
 from .columns import mse_column, numbered, score_column
 from .manifest import CellInfo, Manifest, Outcome
@@ -50,7 +51,20 @@ class CellSummary:
         return "; ".join(
             f"{a} and {b}"
             for a, b, allowance in pairs
-            if b in errors and abs(errors[a].mean - errors[b].mean) > 4 * np.hypot(errors[a].mcse, errors[b].mcse) + allowance
+            if b in errors
+            and abs(errors[a].mean - errors[b].mean) > 4 * np.hypot(errors[a].mcse, errors[b].mcse) + allowance
+        )
+
+    def _exact_error(self, outcome: Outcome) -> float:
+        A, D, estimator, targets = self.cell.balanced or (0, 0, "", [])
+        known = estimator in exact.ESTIMATORS and outcome.method in exact.METHODS and outcome.target in targets
+        if not known or self.cell.m < 4:
+            return np.nan
+        return (
+            exact.exact_coverage(
+                self.cell.m, A, D, estimator=str(estimator), method=outcome.method, level=outcome.level
+            )
+            - outcome.level
         )
 
     def _coverage_row(self, outcome: Outcome) -> Row:
@@ -63,6 +77,7 @@ class CellSummary:
         for name in ("indicator", "conditional", "paired"):
             row |= _with_mcse(f"error_{name}", errors.get(name, _NONE))
         row |= {"rank_offset": outcome.offset, "disagreement": self._disagreement(errors)}
+        row["error_exact"] = self._exact_error(outcome)
         for side in ("left", "right"):
             row |= _with_mcse(f"{side}_miss", sums.controlled_mean(_column(outcome, side)))
         for size, applies in (("length", not outcome.region), ("volume", outcome.region)):
@@ -73,7 +88,11 @@ class CellSummary:
         row |= _with_mcse("infinite_rate", sums.mean(_column(outcome, "infinite")))
         failures = min(1.0, sums.mean("unconverged").mean + sums.mean(_column(outcome, "failed")).mean)
         row |= _with_mcse("failure_rate", Estimate(failures, (failures * (1 - failures) / sums.rows) ** 0.5))
-        return row | _with_mcse("inner_failure_rate", sums.mean("inner_failed")) | {"true_structure": self.cell.true_structure}
+        return (
+            row
+            | _with_mcse("inner_failure_rate", sums.mean("inner_failed"))
+            | {"true_structure": self.cell.true_structure}
+        )
 
     def coverage_rows(self) -> list[Row]:
         """The cell's rows of summary.csv."""
@@ -90,7 +109,9 @@ class CellSummary:
         row |= _with_mcse("A11_bias", Estimate(bias[0], mcse[0]))
         row |= _with_mcse("A_bias_norm", Estimate(np.sqrt(twice @ bias**2), np.sqrt(twice @ mcse**2)))
         row |= _with_mcse("A_mse", self.sums.mean("A_squared")) | _with_mcse("A_distance", self.sums.mean("A_distance"))
-        return [row | _with_mcse("boundary_rate", self.sums.mean("boundary")) | {"m_beta_variance": self.cell.beta_variance}]
+        return [
+            row | _with_mcse("boundary_rate", self.sums.mean("boundary")) | {"m_beta_variance": self.cell.beta_variance}
+        ]
 
     def mse_rows(self) -> list[Row]:
         """The relative bias of each MSE estimate, with a standard error by the delta method."""
@@ -99,7 +120,12 @@ class CellSummary:
             loss = self.sums.controlled_mean(mse_column(target, "loss"))
             for kind in self.cell.mse_kinds:
                 excess = self.sums.controlled_mean(mse_column(target, f"{kind}_excess"))
-                row = self.cell.labels | {"mse_estimator": kind, "target": target, "m": self.cell.m, "replicates": self.sums.rows}
+                row = self.cell.labels | {
+                    "mse_estimator": kind,
+                    "target": target,
+                    "m": self.cell.m,
+                    "replicates": self.sums.rows,
+                }
                 ratio = np.divide(excess.mean, loss.mean or np.nan)
                 spread = np.hypot(excess.mcse, ratio * loss.mcse) / (loss.mean or np.nan)
                 rows.append(row | _with_mcse("true_mse", loss) | _with_mcse("relative_bias", Estimate(ratio, spread)))
@@ -107,13 +133,15 @@ class CellSummary:
 
     def precise(self, target_mcse: float) -> bool:
         """Whether every error of the cell has a standard error within the target."""
-        return all(row["error_mcse"] <= target_mcse for row in self.coverage_rows())
+        return all([*self._errors(outcome).values()][-1].mcse <= target_mcse for outcome in self.cell.outcomes)
 
 
 def _summarise(store: Store, manifest: Manifest, cell: CellInfo, wanted: int) -> CellSummary:
     controlled = [_column(outcome, name) for outcome in cell.outcomes for name in _CONTROLLED]
     controlled += numbered("A_error", cell.s * (cell.s + 1) // 2)
-    controlled += [mse_column(t, kind) for t in cell.mse_targets for kind in ("loss", "analytic_excess", "bootstrap_excess")]
+    controlled += [
+        mse_column(t, kind) for t in cell.mse_targets for kind in ("loss", "analytic_excess", "bootstrap_excess")
+    ]
     medians = [_column(outcome, "median_size") for outcome in cell.outcomes]
     sums = Accumulator(sorted(controlled), medians, cell.control_covariance)
     for block in blocks(store.tables(cell.key, wanted)):
@@ -134,7 +162,8 @@ def replicates_wanted(store: Store, manifest: Manifest, cell: CellInfo, known: i
     """
     for stage in manifest.stages[:-1]:
         if stage >= known and (
-            gaps(store.chunks(cell.key), 0, stage) or _summarise(store, manifest, cell, stage).precise(manifest.study["target_mcse"])
+            gaps(store.chunks(cell.key), 0, stage)
+            or _summarise(store, manifest, cell, stage).precise(manifest.study["target_mcse"])
         ):
             return stage
     return manifest.stages[-1]

@@ -124,7 +124,9 @@ class Truth:
             raise InputError(f"D must have shape (m, s, s) = {(m, s, s)}, not {np.shape(D)}")
         design = make_design(X, D, areas=range(1, m + 1), components=range(1, s + 1))
         if design.known.any():
-            raise InputError(f"area {np.argwhere(design.known)[0, 0] + 1} has zero sampling variance, so no coverage to study")
+            raise InputError(
+                f"area {np.argwhere(design.known)[0, 0] + 1} has zero sampling variance, so no coverage to study"
+            )
         return design
 
     def holds_in(self, structure: Structure, design: Design) -> bool:

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test lint bench slurm-test tls-test
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/mfhsim run mfhsim/examples/demo.toml --out runs/demo
+
+test: install
+	$(BIN)/pytest -n 2
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Needs R with metafor (Debian: r-cran-metafor), and INCOME: see docs/median-income.md.
+INCOME ?= ../shared/data/fmedn89csv.csv
+bench: install
+	$(BIN)/python experiments/bench.py $(INCOME)
+
+# These two need root and iproute2; the first also Debian's slurmctld, slurmd and slurm-client.
+slurm-test: install
+	PATH="$(CURDIR)/$(BIN):$$PATH" cluster/slurm_test.sh
+
+tls-test: install
+	PATH="$(CURDIR)/$(BIN):$$PATH" cluster/tls_test.sh

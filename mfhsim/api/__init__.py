@@ -1,0 +1,1 @@
+"""The public functions. They validate once, here, and convert to the user's units."""

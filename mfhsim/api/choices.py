@@ -1,0 +1,55 @@
+"""The targets that an analyst asks for, with their labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, unknown
+from ..intervals.targets import Targets
+from ..model.design import Design, numbers
+
+Labelled = tuple[Targets, pd.DataFrame]
+
+
+def _differences(design: Design, present: np.ndarray, pairs: Sequence[Any]) -> Labelled:
+    position, s = {area: i for i, area in enumerate(design.areas)}, present.shape[1]
+    for pair in pairs:
+        if np.shape(pair) != (2,) or pair[0] == pair[1]:
+            raise InputError(f"differences must be pairs of two different areas, not {pair!r}")
+        if strange := [area for area in pair if area not in position]:
+            raise unknown("area", strange[0], design.areas)
+    kept = [(i, j, a) for i, j in pairs for a in range(s) if present[[position[i], position[j]], a].all()]
+    if not kept:
+        raise InputError("differences needs a pair of areas that have a component in common")
+    areas = np.array([position[area] for i, j, _ in kept for area in (i, j)])
+    weights = np.array([sign * np.eye(s)[a] for _, _, a in kept for sign in (1, -1)])
+    labels = pd.DataFrame([(f"{i} - {j}", design.components[a]) for i, j, a in kept], columns=["area", "component"])
+    return Targets(np.arange(len(areas)) // 2, areas, weights, len(kept)), labels
+
+
+def _combinations(present: np.ndarray, c: np.ndarray) -> Labelled:
+    m, s = present.shape
+    if c.shape[-2:] != (m, s) and c.shape[-1:] != (m * s,):
+        raise InputError(f"c must have shape (m, s) = {(m, s)}, (m * s,), or a first axis more, not {c.shape}")
+    c = c.reshape(-1, m, s)
+    if not (len(c) and np.isfinite(c).all() and c.any(axis=(1, 2)).all()) or c[:, ~present].any():
+        raise InputError("each c must be finite, not all zero, and zero where the table has no row")
+    return Targets.dense(c), pd.DataFrame({"area": [f"c{j}" for j in range(len(c))], "component": ""})
+
+
+def choose_targets(
+    design: Design, present: np.ndarray, c: ArrayLike | None, differences: Sequence[Any] | None
+) -> Labelled:
+    """Differences of areas, c'theta, or by default each area and component that is `present` (m, s)."""
+    if c is not None and differences is not None:
+        raise InputError("give c or differences, not both")
+    if differences is not None:
+        return _differences(design, present, differences)
+    if c is not None:
+        return _combinations(present, numbers("c", c))
+    i, a = np.nonzero(present)
+    labels = {"area": pd.Series(design.areas).array[i], "component": pd.Series(design.components).array[a]}
+    return Targets(np.arange(len(i)), i, np.eye(present.shape[1])[a], len(i)), pd.DataFrame(labels)

@@ -1,0 +1,264 @@
+"""One fitted model: its estimates, intervals and regions."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, MfhsimWarning, some, unknown
+from ..intervals import normal, regions
+from ..intervals.inference import Inference
+from ..intervals.methods import METHODS, Method, make_method, resampling_for
+from ..intervals.targets import Targets
+from ..kernels.likelihood import evaluate
+from ..model.fitter import Fitter
+from .choices import choose_targets
+from .describe import Text, as_dict, as_text
+
+MAX_PIVOTS = 200_000_000
+
+
+class Fit:
+    """The result of `fit` or `fit_table`, in the data's units.
+
+    Attributes
+    ----------
+    A : (s, s)
+    beta : (p,)
+    eblup : (m, s), also where y is missing
+    converged : bool
+    on_boundary : bool
+        A is singular, or a parameter of the structure is at the end of its range.
+    parameters : dict
+        The structure's parameters under their own names.
+    y, X, D, areas, components, coefficients, structure, estimator
+        What was fitted.
+    """
+
+    def __init__(self, fitter: Fitter, y: np.ndarray, present: np.ndarray | None = None) -> None:
+        design, layout = fitter.design, fitter.layout
+        self._fitter, self._layout = fitter, layout
+        self._present = np.ones(y.shape, bool) if present is None else present
+        self.y, self.X, self.D = y.copy(), design.X, design.D
+        self.areas, self.components, self.coefficients = design.areas, design.components, design.coefficients
+        self.structure, self.estimator = fitter.structure.name, fitter.rule.label
+        self._found = found = fitter.fit(layout.to_rows(self.y[None]))
+        self.A, self.beta = found.A[0] * layout.A_scale, layout.basis @ found.beta[0]
+        self.converged, self.on_boundary = bool(found.converged[0]), bool(fitter.on_boundary(found)[0])
+        self.parameters = {} if found.psi is None else fitter.structure.parameters(found.psi[0], layout.scale)
+        self._all = self._inference(Targets.within(np.arange(layout.m), np.eye(layout.s)), METHODS["naive"], 2, 0, None)
+        self.eblup = self._by_area(self._all.estimate, self.y)
+        if not self.converged:
+            warnings.warn(self.notes[0], MfhsimWarning, stacklevel=3)
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.structure}, {self.estimator}, m = {len(self.areas)}, s = {len(self.components)}>"
+
+    def _by_area(self, values: np.ndarray, if_known: Any) -> np.ndarray:
+        return np.where(
+            self._present, np.where(self._fitter.design.known, if_known, values.reshape(self.y.shape)), np.nan
+        )
+
+    def _inference(
+        self, targets: Targets, method: Method, n_boot: int, seed: Any, progress: Callable[[int], None] | None
+    ) -> Inference:
+        plan = replace(resampling_for([method], n_boot, np.arange(self._layout.m)), progress=progress)
+        entropy = np.random.SeedSequence(seed).entropy
+
+        def stream(_: int, k: int) -> np.random.Generator:
+            return np.random.Generator(np.random.SFC64(np.random.SeedSequence(entropy, spawn_key=(k,))))
+
+        return Inference(self._fitter, self.y[None], targets, plan, stream, found=self._found)
+
+    def _checked(
+        self, targets: Targets, method: Method, level: float, n_boot: int, seed: Any, progress: Any
+    ) -> Inference:
+        if not (isinstance(level, Real) and 0 < level < 1):
+            raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level!r}")
+        if not (isinstance(n_boot, Integral) and n_boot >= 2):
+            raise InputError(f"n_boot must be a whole number of at least 2, not {n_boot!r}")
+        if not (seed is None or (isinstance(seed, Integral) and int(seed) >= 0)):
+            raise InputError(f"seed must be a whole number of at least 0, not {seed!r}")
+        if (method.resamples or method.marginal) and targets.n * n_boot > MAX_PIVOTS:
+            raise InputError(f"{targets.n:,} targets times n_boot = {n_boot:,} is above the limit of {MAX_PIVOTS:,}")
+        fits = self._inference(targets, method, n_boot, seed, progress)
+        method.check(self._fitter, targets, fits.plan, level)
+        if method.resamples and (failed := fits.bootstrap.failed[0]) > 0.01:
+            message = (
+                f"{failed:.1%} of the bootstrap's refits did not converge and count as they stood; try a simpler "
+                "structure"
+            )
+            warnings.warn(message, MfhsimWarning, stacklevel=3)
+        return fits
+
+    @cached_property
+    def mse(self) -> np.ndarray:
+        """(m, s) the second-order estimate g1 + g2 + 2 g3 - bias; NaN with a plug-in estimator."""
+        if self._fitter.estimator.weight_power is None:
+            return np.full(self.y.shape, np.nan)
+        return self._by_area(self._all.terms.mse, 0.0)
+
+    def bootstrap_mse(self, n_boot: int = 1000, seed: int | None = 1) -> np.ndarray:
+        """(m, s) Butar and Lahiri's bias-corrected bootstrap MSE, for any estimator."""
+        return self._by_area(
+            self._checked(self._all.targets, METHODS["bootstrap"], 0.5, n_boot, seed, None).bootstrap.mse(),
+            0.0,
+        )
+
+    @cached_property
+    def beta_se(self) -> np.ndarray:
+        """(p,) standard errors from (X' Sigma^-1 X)^-1."""
+        basis, Q = self._layout.basis, self._layout.beta_covariance(self._layout.weights(self._found.A))[0]
+        return np.sqrt(np.diag(basis @ Q @ basis.T))
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """(m, s) y - X beta, each divided by its standard deviation sqrt(A + D_i)."""
+        variances = np.diag(self.A) + np.einsum("iaa->ia", self.D)
+        return (self.y - self.X @ self.beta) / np.sqrt(np.where(variances > 0, variances, np.nan))
+
+    @cached_property
+    def criteria(self) -> dict[str, Any]:
+        """`log_likelihood` (`restricted` for the REML estimators; never adjusted), `aic` and `bic`."""
+        layout, restricted = self._layout, self._fitter.estimator.restricted
+        value = evaluate(layout.rows, self._all.rows, self._found.A, restricted)[0][0]
+        counts = self._fitter.design.observed.sum(axis=0)
+        n, k = counts.sum() - restricted * layout.p, layout.p + self._fitter.structure.k
+        value += (
+            restricted * np.linalg.slogdet(layout.basis)[1] - counts @ np.log(layout.scale) - n / 2 * np.log(2 * np.pi)
+        )
+        return {
+            "log_likelihood": value,
+            "restricted": restricted,
+            "aic": 2 * k - 2 * value,
+            "bic": k * np.log(n) - 2 * value,
+        }
+
+    @property
+    def status(self) -> np.ndarray:
+        """(m, s): 'observed', 'known' (no sampling error), 'missing', or 'unsampled' (the whole area missing)."""
+        design = self._fitter.design
+        return np.select(
+            [design.known, design.observed, design.observed.any(axis=1, keepdims=True)],
+            ["known", "observed", "missing"],
+            "unsampled",
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """What needs care in this fit, each with its remedy."""
+        notes, adjusted = [], getattr(self._fitter.estimator, "adjusted", False)
+        if not self.converged:
+            notes.append(
+                "The estimator did not converge. Try a simpler structure or another estimator; for em, raise max_iter."
+            )
+        if self.on_boundary and adjusted:
+            notes.append(
+                "A parameter is on the boundary of its range; A is still positive definite. A simpler structure may do."
+            )
+        elif self.on_boundary:
+            notes.append(
+                "The estimate of A is on the boundary, so intervals may be too short, infinite or absent. "
+                "Estimator 'adjusted_reml' keeps A positive definite."
+            )
+        if missing := int((self._present & np.isnan(self.y)).sum()):
+            notes.append(f"{missing} missing estimates are predicted from the model and flagged in `status`.")
+        if absent := int((~self._present).sum()):
+            notes.append(
+                f"{absent} pairs of area and time have no row. To predict them, add rows with their covariates."
+            )
+        return notes
+
+    def summary(self) -> Text:
+        """The coefficients, A and its correlations, the likelihood, and the notes."""
+        return as_text(self.to_dict())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as plain Python values."""
+        return as_dict(self)
+
+    def intervals(
+        self,
+        method: Any = "bootstrap",
+        level: float = 0.95,
+        n_boot: int = 1000,
+        seed: int | None = 1,
+        *,
+        c: ArrayLike | None = None,
+        differences: Sequence[tuple[Any, Any]] | None = None,
+        progress: Callable[[int], None] | None = None,
+    ) -> pd.DataFrame:
+        """Intervals for every area and component, for `differences` of pairs of areas, or for c'theta.
+
+        `c` has shape (m, s) or (n, m, s). `progress` is called with each number of draws done. The columns
+        are area, component, estimate, lower, upper, direct, direct_se and, for areas, status. Where there is
+        no interval its ends are NaN, with a warning.
+        """
+        chosen = make_method(method)
+        if chosen.region:
+            raise InputError(f"{chosen.name!r} gives regions, not intervals: use Fit.regions")
+        targets, labels = choose_targets(self._fitter.design, self._present, c, differences)
+        fits = self._checked(targets, chosen, level, n_boot, seed, progress)
+        direct, se = (values[:, 0] for values in normal.direct_estimate(fits))
+        known = ~targets.add_up((targets.weight != 0) & ~self._fitter.design.known[targets.area]).any(axis=1)
+        estimate, lower, upper = (
+            np.where(known, direct, values[:, 0]) for values in (chosen.estimate(fits), *chosen.function(fits, level))
+        )
+        table = labels.assign(estimate=estimate, lower=lower, upper=upper, direct=direct, direct_se=se)
+        cause = (
+            "there is no direct estimate"
+            if chosen.name == "direct"
+            else "A is estimated as zero; estimator 'adjusted_reml' avoids that"
+        )
+        _warn(table["area"], np.isnan(lower), f"have no interval, because {cause}")
+        _warn(
+            table["area"],
+            np.isinf(upper - lower),
+            "have an infinite interval, because too many refits put A at zero; estimator 'adjusted_reml' avoids that",
+        )
+        return table.assign(status=self.status[self._present]) if c is None and differences is None else table
+
+    def regions(
+        self,
+        method: str = "region_bootstrap",
+        level: float = 0.95,
+        n_boot: int = 1000,
+        seed: int | None = 1,
+        *,
+        progress: Callable[[int], None] | None = None,
+    ) -> pd.DataFrame:
+        """Joint regions {theta: (theta - center)' shape^-1 (theta - center) <= threshold}, one row to an area."""
+        known = [name for name, item in METHODS.items() if item.region]
+        if (name := method if method in known else f"region_{method}") not in known:
+            raise unknown("region method", method, known)
+        if not self._present.all():
+            raise InputError("regions need a row for every area and time")
+        fits = self._checked(self._all.targets, METHODS[name], level, n_boot, seed, progress)
+        x, shapes = (
+            METHODS[name].function(fits, level),
+            np.moveaxis(fits.vectors[1][..., 0], 2, 0) * self._layout.A_scale,
+        )
+        table = pd.DataFrame(
+            {"area": self.areas, "center": list(self.eblup), "shape": list(shapes), "threshold": x[:, 0]}
+        )
+        _warn(
+            table["area"],
+            ~np.isfinite(x[:, 0]),
+            "have no finite region, because A or its refits are singular; estimator 'adjusted_reml' avoids that",
+        )
+        return table.assign(volume=regions.volume(fits, x)[:, 0])
+
+
+def _warn(areas: pd.Series, affected: np.ndarray, message: str) -> None:
+    if affected.any():
+        warnings.warn(
+            f"{affected.sum()} targets ({some(areas[affected].unique(), 3)}) {message}",
+            MfhsimWarning,
+            stacklevel=3,
+        )

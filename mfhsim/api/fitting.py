@@ -1,0 +1,122 @@
+"""Fitting arrays."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, MfhsimWarning, some
+from ..model.design import Design, make_design, numbers
+from ..model.fitter import Fitter
+from ..model.registry import make_rule, make_structure
+from .fitted import Fit
+
+_NUMBERS_AT_ONCE = 100_000
+
+
+def make_fitter(design: Design, structure: Any, estimator: Any, times: Any) -> Fitter:
+    """A fitter from the public arguments, with warnings on the design."""
+    fitter = Fitter(design, make_structure(structure, design.D.shape[1], times), make_rule(estimator))
+    if design.known.any():
+        names = some(design.areas[i] for i in np.flatnonzero(design.known.any(axis=1)).tolist())
+        remedy = " They make the ML likelihood unbounded at a singular A, so prefer 'adjusted_reml'."
+        message = f"estimates with zero sampling variance are taken as known exactly, in area {names}."
+        warnings.warn(message + remedy * (fitter.estimator.name in ("ml", "em")), MfhsimWarning, stacklevel=3)
+    return fitter
+
+
+def fit(
+    y: ArrayLike,
+    X: ArrayLike,
+    D: ArrayLike,
+    structure: Any = "unstructured",
+    estimator: Any = "adjusted_reml",
+    *,
+    times: ArrayLike | None = None,
+    areas: Sequence[Any] | None = None,
+    components: Sequence[Any] | None = None,
+    coefficients: Sequence[str] | None = None,
+) -> Fit:
+    """Fit y_i = X_i beta + v_i + e_i, with v_i ~ N(0, A) and e_i ~ N(0, D_i).
+
+    Parameters
+    ----------
+    y : (m, s)
+        Direct estimates; NaN marks a missing one.
+    X : (m, s, p)
+    D : (m, s, s)
+    structure : a name, or a `CustomStructure`
+    estimator : a name, a dict with `name` and options, or a function (y, X, D) -> A
+    times : (s,), optional
+        The components' times, for the time-series structures; by default 1, ..., s.
+    areas, components, coefficients : optional
+        Names for results and messages; by default positions from 0.
+
+    Examples
+    --------
+    >>> y = np.array([[1.0], [4.0], [2.0], [7.0], [6.0]])
+    >>> result = fit(y, np.ones((5, 1, 1)), np.ones((5, 1, 1)), estimator="reml")
+    >>> result.A.round(3)
+    array([[5.5]])
+    """
+    values = numbers("y", y)
+    design = make_design(X, D, ~np.isnan(values), areas=areas, components=components, coefficients=coefficients)
+    if np.isinf(values).any():
+        i, a = np.argwhere(np.isinf(values))[0]
+        raise InputError(f"y is not finite in area {design.areas[i]}, component {design.components[a]}")
+    return Fit(make_fitter(design, structure, estimator, times), values)
+
+
+@dataclass(frozen=True)
+class Fits:
+    """n fits: `A` (n, s, s), `beta` (n, p), `converged` (n,), and likelihood `passes` (n,; 0 if not counted)."""
+
+    A: np.ndarray
+    beta: np.ndarray
+    converged: np.ndarray
+    passes: np.ndarray
+
+
+def fit_many(
+    Y: ArrayLike,
+    X: ArrayLike,
+    D: ArrayLike,
+    structure: Any = "unstructured",
+    estimator: Any = "adjusted_reml",
+    *,
+    times: ArrayLike | None = None,
+    thorough: bool = False,
+) -> Fits:
+    """Fit each data set of Y (n, m, s) on one design. The other arguments are those of `fit`.
+
+    Like the bootstrap's refits, it tries further starts only where a result is in doubt. With `thorough` it
+    tries them always, as `fit` does, at several times the cost.
+
+    Examples
+    --------
+    >>> Y = np.random.default_rng(1).normal(size=(100, 20, 1))
+    >>> fit_many(Y, np.ones((20, 1, 1)), np.full((20, 1, 1), 0.5), estimator="reml").A.shape
+    (100, 1, 1)
+    """
+    values = numbers("Y", Y)
+    if values.ndim != 3 or not len(values):
+        raise InputError(f"Y must have shape (n, m, s) with n >= 1, not {values.shape}")
+    observed = ~np.isnan(values[0])
+    fitter = make_fitter(make_design(X, D, observed), structure, estimator, times)
+    if (bad := (np.isfinite(values) != observed) | np.isinf(values)).any():
+        n, i, a = np.argwhere(bad)[0]
+        raise InputError(f"Y[{n}] is not finite, or not missing in the same places as Y[0], in area {i}, component {a}")
+    layout, n = fitter.layout, len(values)
+    fits = Fits(np.empty((n, layout.s, layout.s)), np.empty((n, layout.p)), np.empty(n, bool), np.zeros(n, int))
+    size = max(512, _NUMBERS_AT_ONCE // observed.size) if observed.size < 10_000 else 64
+    for block in (slice(first, first + size) for first in range(0, n, size)):
+        found = fitter.fit(layout.to_rows(values[block]), thorough)
+        fits.A[block], fits.beta[block] = found.A * layout.A_scale, found.beta @ layout.basis.T
+        fits.converged[block], fits.passes[block] = (
+            found.converged,
+            0 if found.passes is None else found.passes,
+        )
+    return fits

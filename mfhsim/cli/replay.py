@@ -1,0 +1,44 @@
+"""`mfhsim replay`."""
+
+import json
+import traceback
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError, some
+
+
+def replay(
+    study: Annotated[Path, typer.Argument(help="The study file.")],
+    replicate: Annotated[int, typer.Option(min=0, help="The replicate's index, from 0.")],
+    scenario: Annotated[str | None, typer.Option(help="Needed if the study has several.")] = None,
+    estimator: Annotated[str | None, typer.Option(help="Needed if the study has several.")] = None,
+    m: Annotated[int | None, typer.Option("--m", help="Needed if the study has several.")] = None,
+    pdb: Annotated[bool, typer.Option("--pdb", help="Open the debugger where a plug-in fails.")] = False,
+) -> None:
+    """Rerun one replicate in this process: its scores, or a plug-in's traceback."""
+    from ..api.studies import prepare
+    from ..study.cell import Experiment
+    from ..study.simulate import simulate_batch
+
+    plan = prepare(study)
+    cells = plan.manifest.cells
+    for key, wanted in (("scenario", scenario), ("estimator", estimator), ("m", m)):
+        known = dict.fromkeys(getattr(cell, key) for cell in cells)
+        if wanted not in known and (wanted is not None or len(known) > 1):
+            raise InputError(f"give --{key} as one of: {some(known, 30)}")
+        cells = [cell for cell in cells if wanted in (None, getattr(cell, key))]
+    experiment = Experiment(plan.cells[cells[0].key])
+    offset = replicate % experiment.batch
+    columns, errors = simulate_batch(experiment, replicate - offset)
+    for name, values in columns.items():
+        print(f"{' / '.join(map(str, json.loads(name))) if name[0] == '[' else name} = {float(values[offset]):.10g}")
+    for error in errors:
+        traceback.print_exception(error.__cause__ or error)
+    if errors and pdb:
+        from pdb import post_mortem
+
+        post_mortem((errors[0].__cause__ or errors[0]).__traceback__)
+    raise typer.Exit(int(bool(errors)))

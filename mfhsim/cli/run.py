@@ -1,0 +1,91 @@
+"""`mfhsim run`."""
+
+import re
+import shlex
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError, RunError
+from .report import NoReport, show_results
+
+
+def _shard(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"(\d+)/(\d+)", text)):
+        raise InputError(f"--shard must look like 3/10, not {text!r}")
+    return int(found[1]), int(found[2])
+
+
+def _dry_run(study: Path, out: Path | None) -> None:
+    from ..api.studies import prepare, warn
+    from ..study.folder import check_folder
+    from ..study.run import pilot
+
+    plan = prepare(study)
+    for note in plan.manifest.notes:
+        warn(note)
+    if out:
+        check_folder(out, plan.manifest)
+    cost = pilot(plan, out)
+    hours, most = cost["core_hours"].sum(), cost["core_hours_at_cap"].sum()
+    print(
+        cost.drop(columns=[] if most > hours else "core_hours_at_cap").to_string(
+            index=False, float_format="{:.3g}".format
+        )
+    )
+    cap = f" (up to {most:.3g} at max_replicates)" if most > hours else ""
+    print(
+        f"\nAbout {hours:.3g} core-hours{cap} and {cost['megabytes'].sum():,.1f} MB for "
+        f"{cost['replicates'].sum():,} replicates."
+    )
+
+
+def run(
+    study: Annotated[Path, typer.Argument(help="The study file (TOML).")],
+    out: Annotated[Path | None, typer.Option(help="The run folder. The same command resumes it.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Local worker processes [default: one to a core].")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a running Dask scheduler.")] = None,
+    cluster: Annotated[Path | None, typer.Option(help="A cluster file, for SLURM, PBS, SGE or LSF.")] = None,
+    shard: Annotated[str | None, typer.Option(metavar="K/N", help="Run only the K-th of N parts.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check the study and estimate its cost.")] = False,
+    no_report: NoReport = False,
+) -> None:
+    """Run a coverage study, or resume or extend one."""
+    if dry_run:
+        return _dry_run(study, out)
+    if out is None:
+        raise InputError("give the run folder with --out")
+    stopped_by: list[int] = []
+
+    def stop(number: int, _: Any) -> None:
+        if not stopped_by:  # a second signal must not cut the clean-up short
+            stopped_by.append(number)
+            raise KeyboardInterrupt
+
+    resume = f"What was finished is stored. To resume, run the same command: {shlex.join(['mfhsim', *sys.argv[1:]])}"
+    handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        from ..api.studies import run_study
+
+        results = run_study(
+            study, out, scheduler, workers=workers, cluster=cluster, shard=_shard(shard), report=not no_report
+        )
+    except BaseException as error:
+        if stopped_by:
+            print(f"\nInterrupted. {resume}", file=sys.stderr)
+            raise typer.Exit(128 + stopped_by[0]) from None
+        if isinstance(error, RunError):
+            raise RunError(f"{error}. {resume}") from error
+        raise
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if results is None:
+        print(f"Shard {shard} is finished. When all are, run: {shlex.join(['mfhsim', 'merge', str(out)])}")
+    else:
+        show_results(results, not no_report)

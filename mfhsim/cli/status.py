@@ -1,0 +1,34 @@
+"""`mfhsim status`."""
+
+from .report import Folder
+
+
+def status(folder: Folder) -> None:
+    """Show a run's progress, pace and failures. It only reads, so it is safe during a run."""
+    import pandas as pd
+
+    from ..report.console import duration
+    from ..study.folder import find_shards
+    from ..study.manifest import FILE
+    from ..study.progress import Progress, cell_progress
+
+    folders = [folder] if (folder / FILE).exists() else find_shards(folder)
+    cells = (
+        pd.concat(map(cell_progress, folders)).groupby(["scenario", "estimator", "m"], sort=False, as_index=False).sum()
+    )
+    print(cells.to_string(index=False))
+    done, wanted, failures = cells[["done", "wanted", "failures"]].sum()
+    scope = f" in the {len(folders)} shards that have started" if folders != [folder] else ""
+    print(f"\n{done:,} of {wanted:,} replicates ({done / max(wanted, 1):.1%}){scope}; {failures:,} failures.")
+    beats = [beat for beat in map(Progress.read, folders) if beat]
+    if running := [beat for beat in beats if beat.running]:
+        left = max((beat.seconds_left for beat in running if beat.seconds_left is not None), default=None)
+        pace, slots = sum(beat.per_second for beat in running), sum(beat.slots for beat in running)
+        print(f"Running on {slots} workers at {pace:,.0f} replicates a second; {duration(left)} left.")
+    else:
+        pace_text = (
+            f" The last pace was {sum(beat.per_second for beat in beats):,.0f} replicates a second." if beats else ""
+        )
+        print(
+            ("Finished." if done == wanted else "No driver is running; the same `mfhsim run` resumes it.") + pace_text
+        )

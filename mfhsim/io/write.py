@@ -1,0 +1,79 @@
+"""Writing tables so that text stays text."""
+
+import csv
+import io
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .files import write_whole
+
+FORMATS = (".csv", ".tsv", ".xlsx", ".parquet")
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    runs = (
+        isinstance(cell, str)
+        and cell.lstrip().startswith(("=", "+", "-", "@"))
+        and not re.fullmatch(r"[+-]?[\d.]+", cell)
+    )
+    return f"'{cell}" if runs else cell
+
+
+def csv_bytes(table: pd.DataFrame, separator: str = ",") -> bytes:
+    """UTF-8 text with 10 significant digits."""
+    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    safe = table.assign(**{name: table[name].map(_inert) for name in texts}).rename(columns=_inert)
+    # Where another delimiter is the local one, an unquoted name could split into a cell that is a formula.
+    splits = any(re.search(r"[;\t\r]\s*[=+@-]", str(cell)) for name in texts for cell in table[name].unique())
+    quoting = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
+    return str(
+        safe.to_csv(index=False, sep=separator, float_format="%.10g", lineterminator="\n", quoting=quoting)
+    ).encode()
+
+
+def _xlsx_bytes(table: pd.DataFrame) -> bytes:
+    import openpyxl
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    book, buffer = openpyxl.Workbook(write_only=True), io.BytesIO()
+    sheet = book.create_sheet("mfhsim")
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float) and not np.isfinite(value):
+            value = None if np.isnan(value) else str(value)
+        if isinstance(value, str):
+            value = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+            value.data_type, value.quotePrefix = "s", True
+        return value
+
+    for row in [table.columns, *table.itertuples(index=False)]:
+        sheet.append([cell(value) for value in row])
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def check_destination(path: Path) -> None:
+    """Refuse a path that `write_table` could not write, before the work is done."""
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"cannot write {path}: its ending must be one of {', '.join(FORMATS)}")
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(
+            f"cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder is missing or read-only'}"
+        )
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a table in the format that the path's ending names."""
+    suffix = path.suffix.lower()
+    if suffix in (".csv", ".tsv"):
+        content = csv_bytes(table, "," if suffix == ".csv" else "\t")
+    else:
+        content = _xlsx_bytes(table) if suffix == ".xlsx" else table.to_parquet(index=False)
+    write_whole(path, content)

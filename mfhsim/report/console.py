@@ -1,0 +1,68 @@
+"""Progress bars. Off a terminal they become an occasional line, fit for a job's log."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+LOG_SECONDS = 30.0
+
+
+def duration(seconds: float | None) -> str:
+    """H:MM:SS, or a question mark."""
+    return "?" if seconds is None else str(timedelta(seconds=round(seconds)))
+
+
+@contextlib.contextmanager
+def bar(unit: str, enabled: bool = True) -> Iterator[Callable[[int, int, str], None]]:
+    """Yield a function of (done, total, remark). The bar appears at its first call."""
+    console, logged = Console(stderr=True), -LOG_SECONDS
+    display = Progress(
+        BarColumn(),
+        TaskProgressColumn(),
+        TextColumn("{task.description}"),
+        console=console,
+        redirect_stdout=False,
+    )
+    task = display.add_task("")
+
+    def show(done: int, total: int, remark: str) -> None:
+        nonlocal logged
+        text = f"{done:,} of {total:,} {unit}, {remark}"
+        if enabled and (console.is_terminal or console.is_jupyter):
+            display.update(task, completed=done, total=total, description=text)
+            display.start()
+        elif enabled and (done == total or time.monotonic() - logged > LOG_SECONDS):
+            logged = time.monotonic()
+            console.print(f"{done / total:4.0%}  {text}", highlight=False, soft_wrap=True)
+
+    try:
+        yield show
+    finally:
+        if display.live.is_started:
+            display.stop()
+
+
+@contextlib.contextmanager
+def study_bar(enabled: bool) -> Iterator[Callable[[Any], None]]:
+    """Yield a function that shows a study's `Progress`."""
+    with bar("replicates", enabled) as show:
+        yield lambda at: show(at.done, at.total, f"{at.slots} workers, {duration(at.seconds_left)} left")
+
+
+@contextlib.contextmanager
+def draws_bar(total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that counts bootstrap draws."""
+    done, began = 0, time.monotonic()
+    with bar("draws") as show:
+
+        def advance(count: int) -> None:
+            nonlocal done
+            done += count
+            show(done, total, f"{duration((time.monotonic() - began) * (total - done) / done)} left")
+
+        yield advance

@@ -1,0 +1,257 @@
+"""The figures of a study. Bands and bars span two Monte Carlo standard errors either side."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from ..intervals.normal import two_sided_z
+from ..study.columns import score_column
+from ..study.compare import replicate_scores
+from ..study.rates import RESOLVED
+from ..study.results import Results
+from ..study.store import Store
+from .canvas import COLOURS, Style, curves, grid, legend, literal, m_axis
+
+_EXACT: Style = {"color": "black", "marker": "x", "linestyle": "none", "markersize": 7, "zorder": 5}
+_REFERENCE: Style = {"color": "0.25", "linewidth": 0.8}
+_GUIDES = {1.0: "$m^{-1}$", 1.5: "$m^{-3/2}$", 2.0: "$m^{-2}$"}
+
+
+def _band(column: str, ax: Axes, curve: pd.DataFrame, style: Style) -> None:
+    curve = curve[np.isfinite(curve[column])]
+    if not len(curve):
+        return
+    m, value, reach = curve["m"].to_numpy(), curve[column].to_numpy(), 2 * curve[f"{column}_mcse"].to_numpy()
+    sns.lineplot(x=m, y=value, ax=ax, estimator=None, markeredgewidth=0, **style)
+    if len(curve) == 1:
+        ax.vlines(m, value - reach, value + reach, color=style["color"], linewidth=1)
+    ax.fill_between(m, value - reach, value + reach, color=style["color"], alpha=0.18, linewidth=0)
+    if f"{column}_exact" in curve:
+        ax.plot(m, curve[f"{column}_exact"], **_EXACT)
+
+
+def _line_at(height: Callable[[float], float]) -> Callable[[Axes, pd.DataFrame], None]:
+    def finish(ax: Axes, rows: pd.DataFrame) -> None:
+        ax.axhline(height(rows["level"].iloc[0]), **_REFERENCE)
+        ax.ticklabel_format(axis="y", useOffset=False)
+        m_axis(ax, rows)
+
+    return finish
+
+
+def _exact_key(summary: pd.DataFrame) -> list[tuple[str, Style]]:
+    return [("exact", _EXACT)] if summary["error_exact"].notna().any() else []
+
+
+def coverage_vs_m(results: Results) -> Figure:
+    """Coverage against the number of areas, with the nominal level."""
+    table = results.summary.assign(coverage_exact=lambda rows: rows["level"] + rows["error_exact"])
+    return curves(
+        table,
+        partial(_band, "coverage"),
+        "coverage",
+        _line_at(lambda level: level),
+        [("nominal", _REFERENCE), *_exact_key(table)],
+    )
+
+
+def _log_error(ax: Axes, curve: pd.DataFrame, style: Style) -> None:
+    m, error, mcse = (
+        curve["m"].to_numpy(),
+        (curve["error"] - curve["rank_offset"]).to_numpy(),
+        curve["error_mcse"].to_numpy(),
+    )
+    resolved, size, colour = np.abs(error) > RESOLVED * mcse, np.abs(error), style["color"]
+    for sign, face in ((1, colour), (-1, "white")):
+        # Points of opposite signs are not joined: the error passes through zero between them.
+        ax.plot(m, np.where(resolved & (sign * error > 0), size, np.nan), **style, markerfacecolor=face)
+    ax.vlines(m[resolved], (size - 2 * mcse)[resolved], (size + 2 * mcse)[resolved], color=colour, linewidth=0.8)
+    ax.plot(
+        m[~resolved],
+        (size + 2 * mcse)[~resolved],
+        linestyle="none",
+        marker=r"$\downarrow$",
+        markersize=8,
+        markeredgewidth=0.4,
+        color=colour,
+    )
+    ax.plot(m, curve["error_exact"].abs(), **_EXACT)
+
+
+def _guides(ax: Axes, rows: pd.DataFrame) -> None:
+    m = np.array([rows["m"].min(), rows["m"].max()], float)
+    top = 2.5 * (rows["error"].abs() + 2 * rows["error_mcse"].fillna(0))[rows["m"] == m[0]].max()
+    for power, label in _GUIDES.items() if m[1] > m[0] else ():
+        heights = top * (m / m[0]) ** -power
+        ax.plot(m, heights, color="0.6", linewidth=0.7, zorder=1)
+        ax.annotate(
+            label,
+            (m[1], heights[1]),
+            (3, 0),
+            textcoords="offset points",
+            va="center",
+            color="0.35",
+            fontsize=8,
+        )
+    ax.set_yscale("log")
+    ax.yaxis.set_major_locator(LogLocator(numticks=10))
+    m_axis(ax, rows)
+    ax.set_xlim(m[0] / 1.2, m[1] * max(1.2, (m[1] / m[0]) ** 0.19))
+
+
+def error_vs_m(results: Results) -> Figure:
+    """The size of the coverage error on log-log axes. A straight line's slope is the rate."""
+    point: Style = {"color": "0.3", "linestyle": "none", "marker": "o"}
+    keys = [("over-covers", point), ("under-covers", point | {"markerfacecolor": "white"})]
+    keys.append(("in noise: upper bound", point | {"marker": r"$\downarrow$", "markersize": 8}))
+    return curves(results.summary, _log_error, "|coverage − nominal|", _guides, [*keys, *_exact_key(results.summary)])
+
+
+def scaled_error(results: Results) -> Figure:
+    """The error times m^(3/2), which stays bounded where the theorem holds."""
+    table = results.summary.assign(error=lambda rows: rows["error"] - rows["rank_offset"])
+    table = table.assign(**{name: table[name] * table["m"] ** 1.5 for name in ("error", "error_mcse", "error_exact")})
+    return curves(
+        table,
+        partial(_band, "error"),
+        r"$m^{3/2}\times$ error",
+        _line_at(lambda _: 0),
+        _exact_key(table),
+        ["method"],
+    )
+
+
+def _stacked(table: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
+    parts = [
+        table.assign(part=label, value=table[name], value_mcse=table[f"{name}_mcse"]) for name, label in columns.items()
+    ]
+    return pd.concat(parts).dropna(subset="value").sort_values("scenario", kind="stable")
+
+
+def tail_misses(results: Results) -> Figure | None:
+    """How often the target lies to the left of the interval, and to the right."""
+    table = _stacked(results.summary, {"left_miss": "left tail", "right_miss": "right tail"})
+    keys = [("nominal", _REFERENCE)]
+    return (
+        curves(
+            table,
+            partial(_band, "value"),
+            "share missed",
+            _line_at(lambda level: (1 - level) / 2),
+            keys,
+            ["part"],
+        )
+        if len(table)
+        else None
+    )
+
+
+def _sizes(results: Results) -> tuple[pd.DataFrame, str]:
+    table = results.summary
+    sizes = {f"size{end}": table[f"median_length{end}"].fillna(table[f"median_volume{end}"]) for end in ("", "_mcse")}
+    return table.assign(**sizes), "median length" + " (vector: volume)" * bool(table["median_volume"].notna().any())
+
+
+def length_vs_m(results: Results) -> Figure:
+    """The median length of the intervals; an infinite median is not drawn."""
+    table, label = _sizes(results)
+    return curves(table, partial(_band, "size"), label)
+
+
+def boundary_rates(results: Results) -> Figure:
+    """How often the estimate of A is on the boundary of its parameter space."""
+    return curves(results.conditions, partial(_band, "boundary_rate"), "share on the boundary")
+
+
+def conditions(results: Results) -> Figure:
+    """The estimate of A: its bias and mean squared error should fall as 1/m, its mean distance as m^(-1/2)."""
+
+    def finish(ax: Axes, rows: pd.DataFrame) -> None:
+        ax.axhline(0, **_REFERENCE)
+        m_axis(ax, rows)
+
+    table = results.conditions.copy()
+    for name, power in (("A11_bias", 1), ("A_mse", 1), ("A_distance", 0.5)):
+        table[[name, f"{name}_mcse"]] = table[[name, f"{name}_mcse"]].mul(table["m"] ** power, axis=0)
+    labels = {"A11_bias": "m × bias of Â₁₁", "A_mse": "m × E‖Â − A‖²", "A_distance": "√m × E‖Â − A‖"}
+    return curves(_stacked(table, labels), partial(_band, "value"), "scaled value", finish, split=["part"])
+
+
+def coverage_vs_length(results: Results) -> Figure:
+    """Coverage against length at each scenario's smallest m. The best method is leftmost on the nominal line."""
+
+    def draw(ax: Axes, curve: pd.DataFrame, style: Style) -> None:
+        curve = curve[np.isfinite(curve["size"])]
+        look: Style = style | {"linestyle": "none", "markersize": 6}
+        ax.errorbar(curve["size"], curve["coverage"], 2 * curve["coverage_mcse"], 2 * curve["size_mcse"], **look)
+
+    def finish(ax: Axes, rows: pd.DataFrame) -> None:
+        ax.axhline(rows["level"].iloc[0], **_REFERENCE)
+        ax.set_xlabel(f"{label} at m = {rows['m'].iloc[0]}")
+
+    table, label = _sizes(results)
+    table = table[table["m"] == table.groupby("scenario")["m"].transform("min")]
+    return curves(table, draw, "coverage", finish, [("nominal", _REFERENCE)], ["estimator"])
+
+
+def zip_plot(results: Results) -> Figure | None:
+    """Up to 1,000 intervals of one area, ranked by their miss. The colour should change at the nominal line."""
+    table = results.summary.dropna(subset="left_miss")
+    for key in ("scenario", "target", "level", "m"):
+        table = table[table[key].isin(table[key].iloc[:1])]
+    if not len(table):
+        return None
+    keys = {(cell.scenario, cell.estimator, cell.m): cell.key for cell in results.manifest.cells}
+    rows = table.head(16).to_dict("records")
+    figure, axes = grid(len(rows), height=2.2, sharex=True, sharey=True)
+    for ax, row in zip(axes, rows, strict=True):
+        name, z = score_column(row["method"], row["target"], row["level"], "z"), two_sided_z(row["level"])
+        scores = replicate_scores(
+            Store(results.folder), keys[row["scenario"], row["estimator"], row["m"]], [name], 1000
+        )
+        miss = np.array(sorted(scores[name].fillna(np.inf), key=abs)).clip(-99, 99)
+        centile = 100 * (np.arange(len(miss)) + 0.5) / max(len(miss), 1)
+        ax.hlines(
+            centile,
+            miss - z,
+            miss + z,
+            colors=np.where(np.abs(miss) <= z, COLOURS[5], COLOURS[1]).tolist(),
+            linewidth=0.6,
+            rasterized=True,
+        )
+        ax.axhline(100 * row["level"], **_REFERENCE)
+        ax.axvline(0, **_REFERENCE)
+        ax.set(title=literal(f"{row['estimator']}, {row['method']}"), xlim=(-3.5 * z, 3.5 * z), ylim=(0, 100))
+    figure.suptitle(
+        literal(
+            "{scenario}, {target}, m = {m}: intervals less the target, in standard errors".format(**rows[0]),
+            80,
+        ),
+        fontsize=10,
+    )
+    figure.supylabel("centile of the miss", fontsize=9.5)
+    legend(
+        figure,
+        [("covers", {"color": COLOURS[5]}), ("misses", {"color": COLOURS[1]}), ("nominal", _REFERENCE)],
+    )
+    return figure
+
+
+# A figure's name is its file's, and its docstring is its caption.
+FIGURES: list[Callable[[Results], Figure | None]] = [
+    error_vs_m,
+    coverage_vs_m,
+    scaled_error,
+    tail_misses,
+    length_vs_m,
+    coverage_vs_length,
+    zip_plot,
+    boundary_rates,
+    conditions,
+]

@@ -1,0 +1,159 @@
+"""Result tables for reading: numbers with their standard errors, as text, Markdown and LaTeX."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from ..study.results import Results
+
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "±": r"$\pm$",
+    "\n": " ",
+}
+
+
+def plus_minus(value: float, mcse: float) -> str:
+    """A value to the second digit of its standard error; small ones share a power of ten."""
+    if not (np.isfinite(value) and np.isfinite(mcse) and mcse > 0):
+        return "" if np.isnan(value) else f"{value:.4g}"
+    power = int(np.floor(np.log10(max(abs(value), mcse))))
+    power *= not -4 < power < 6
+    digits = int(np.clip(1 - np.floor(np.log10(mcse)) + power, 0, 8))
+    text = f"{value / 10.0**power:.{digits}f} ± {mcse / 10.0**power:.{digits}f}"
+    return f"({text})e{power}" if power else text
+
+
+def _readable(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """The columns as text, less those that are empty, and the target and level if there is only one."""
+    shown = pd.DataFrame(index=table.index)
+    for name in columns if len(table) else []:
+        if table[name].isna().all() or (name in ("target", "level") and table[name].nunique() == 1):
+            continue
+        if f"{name}_mcse" in table:
+            shown[name] = list(map(plus_minus, table[name], table[f"{name}_mcse"]))
+        else:
+            shown[name] = [("" if np.isnan(v) else f"{v:.6g}") if isinstance(v, float) else str(v) for v in table[name]]
+    return shown.rename(columns=lambda name: name.replace("_", " "))
+
+
+_CURVE = ["scenario", "estimator", "method", "target", "level"]
+
+
+def brief_summary(results: Results) -> pd.DataFrame:
+    """The summary at the width of a terminal."""
+    return _readable(results.summary, [*_CURVE, "m", "coverage", "error", "median_length"])
+
+
+def readable_tables(results: Results) -> dict[str, pd.DataFrame]:
+    """The tables that have rows, by name."""
+    estimates = ["error_paired", "error_conditional", "error_indicator", "error_exact"]
+    sizes = ["mean_length", "median_length", "median_volume"]
+    columns = {
+        "rates": [*_CURVE, "verdict", "slope", "slope_low", "slope_high", "m_from", "reason"],
+        "summary": [
+            *_CURVE,
+            "m",
+            "replicates",
+            "coverage",
+            *estimates,
+            *sizes,
+            "boundary_rate",
+            "failure_rate",
+        ],
+        "comparisons": [
+            "scenario",
+            "target",
+            "level",
+            "m",
+            "estimator",
+            "method",
+            "coverage_rank",
+            "size_rank",
+            "error",
+        ]
+        + ["median_size", "coverage_difference", "mean_size_difference"],
+        "conditions": [
+            "scenario",
+            "estimator",
+            "m",
+            "A11_bias",
+            "A_bias_norm",
+            "A_mse",
+            "A_distance",
+            "boundary_rate",
+            "m_beta_variance",
+        ],
+        "mse": ["scenario", "estimator", "mse_estimator", "target", "m", "true_mse", "relative_bias"],
+        "exceptions": ["scenario", "estimator", "m", "replicate", "message"],
+    }
+    return {
+        name: _readable(getattr(results, name), wanted)
+        for name, wanted in columns.items()
+        if len(getattr(results, name))
+    }
+
+
+def verdicts(results: Results) -> list[tuple[str, str]]:
+    """For each method, its verdicts in a sentence."""
+    sentences = []
+    for method, rows in results.rates.groupby("method", sort=False):
+        counts, n = Counter(rows["verdict"]), len(rows)
+        where = {
+            verdict: "its one curve" if n == 1 else f"all {n} curves" if count == n else f"{count} of {n} curves"
+            for verdict, count in counts.items()
+        }
+        clauses = {
+            "consistent": "the error's fall is consistent with the theorem's rate on {}",
+            "violated": "the error falls more slowly than the theorem's rate on {}",
+            "unresolved": "the study cannot tell the rate on {}",
+        }
+        sentences.append(
+            (
+                str(method),
+                "; ".join(text.format(where[verdict]) for verdict, text in clauses.items() if verdict in where) + ".",
+            )
+        )
+    return sentences
+
+
+def markdown(table: pd.DataFrame) -> str:
+    """A pipe table of text cells, with markup escaped."""
+
+    def line(cells: Iterable[object]) -> str:
+        escaped = (
+            re.sub(r"[\\`*\[\]|!~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(str(cell).split()))
+            for cell in cells
+        )
+        return "| " + " | ".join(escaped).replace("&", "&amp;").replace("<", "&lt;") + " |\n"
+
+    return line(table.columns) + "|" + " --- |" * table.shape[1] + "\n" + "".join(map(line, table.to_numpy()))
+
+
+def latex(table: pd.DataFrame) -> str:
+    """A tabular of text cells; it needs the booktabs package."""
+    header, *rows = (
+        " & ".join(str(cell).translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
+        for cells in [table.columns, *table.to_numpy()]
+    )
+    return "\n".join(
+        [
+            rf"\begin{{tabular}}{{{'l' * table.shape[1]}}}",
+            r"\toprule",
+            header,
+            r"\midrule",
+            *rows,
+            r"\bottomrule",
+            r"\end{tabular}",
+            "",
+        ]
+    )
