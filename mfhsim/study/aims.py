@@ -128,6 +128,6 @@ def make_aims(target: Target, design: Design, sample: Sample) -> list[Aim]:
     if target.kind not in _KINDS:
         raise unknown("target kind", target.kind, _KINDS)
     build, keys = _KINDS[target.kind]
-    if stray := sorted(target.model_fields_set - keys - {"kind", "name"}):
+    if stray := sorted(target.model_fields_set - keys - {"kind", "name", "scenarios"}):
         raise InputError(f"a target of kind {target.kind!r} takes {', '.join(sorted(keys))}, not {stray[0]}")
     return build(target, design, sample)

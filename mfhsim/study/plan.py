@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, PluginError, UndefinedError, some
+from ..errors import InputError, PluginError, UndefinedError, some, unknown
 from ..intervals.methods import make_method
 from ..model.plugins import CustomStructure
 from ..model.registry import make_rule
@@ -105,7 +105,10 @@ def check_extent(study: Study) -> None:
         raise InputError("target_mcse and max_replicates go together: a precision target needs a cap")
     if (study.max_replicates or study.replicates) < study.replicates:
         raise InputError(f"max_replicates: {study.max_replicates} is below replicates = {study.replicates}")
-    _distinct("scenario.name", [scenario.name for scenario in study.scenario])
+    names = [scenario.name for scenario in study.scenario]
+    _distinct("scenario.name", names)
+    if strange := [name for target in study.target for name in target.scenarios or [] if name not in names]:
+        raise unknown("scenario in a target's scenarios", strange[0], names)
     _distinct("levels", study.levels)
     for scenario in study.scenario:
         _distinct("m", scenario.m or study.m or [])
@@ -165,6 +168,9 @@ def make_plan(study: Study) -> Plan:
     cells, infos = {}, []
     skipped: dict[str, dict[str, None]] = {}
     for scenario in study.scenario:
+        targets = [target for target in study.target if scenario.name in (target.scenarios or [scenario.name])]
+        if not targets:
+            raise InputError(f"scenario {scenario.name!r}: no target applies to it")
         for estimator in study.estimators:
             for m in _sizes(study, scenario):
                 cell = Cell(

@@ -65,6 +65,7 @@ class Target(_Table):
     components: Pair = [2, 1]
     areas: Pair = [1, 2]
     c: list[list[float]] | None = None
+    scenarios: list[str] | None = None
 
 
 class DataFile(_Table):
