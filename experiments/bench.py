@@ -1,0 +1,29 @@
+"""Run the benchmarks and print them as a Markdown table. Run it on an idle machine."""
+
+import argparse
+import os
+from pathlib import Path
+
+
+def main() -> None:
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")  # before NumPy loads
+    import bench_fits as fits
+    import bench_runs as runs
+    from income_data import read_income
+
+    benchmarks = [fits.against_metafor, fits.against_numpy, fits.every_model, runs.whole_run, runs.scaling]
+    benchmarks += [runs.start_up, runs.many_areas, runs.driver_memory, runs.task_cost]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="fmedn89csv.csv")
+    parser.add_argument("--only", nargs="+", choices=[benchmark.__name__ for benchmark in benchmarks])
+    arguments = parser.parse_args()
+    data = read_income(arguments.data)
+    print("| Measure | Result |\n| --- | --- |")
+    for benchmark in benchmarks:
+        if benchmark.__name__ in (arguments.only or [benchmark.__name__]):
+            for label, result in benchmark(data):
+                print(f"| {label} | {result} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""Benchmarks of the fitting kernels."""
+
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from income_data import fit_series, fit_year
+
+import mfhsim
+from mfhsim.api.fitting import make_fitter
+from mfhsim.kernels import plain
+from mfhsim.kernels.newton import Goal
+from mfhsim.model.design import make_design
+from mfhsim.model.registry import ESTIMATORS, STRUCTURES
+
+Lines = Iterator[tuple[str, str]]
+
+
+def seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The median time, after one call to warm up."""
+    work()
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def samples(fit: mfhsim.Fit, n: int) -> np.ndarray:
+    """Parametric bootstrap samples (n, m, s)."""
+    z = np.random.default_rng(1).normal(size=(n, *fit.y.shape))
+    return np.ascontiguousarray(fit.X @ fit.beta + np.einsum("iab,nib->nia", np.linalg.cholesky(fit.A + fit.D), z))
+
+
+def per_fit(fit: mfhsim.Fit, Y: np.ndarray, structure: str, estimator: str = "reml", repeats: int = 5) -> float:
+    """Seconds for a fit in a whole call of `fit_many`, validation and set-up included."""
+    return seconds(partial(mfhsim.fit_many, Y, fit.X, fit.D, structure, estimator), repeats) / len(Y)
+
+
+def _metafor(fit: mfhsim.Fit, Y: np.ndarray, model: str) -> np.ndarray:
+    arrays = {"Y": Y.reshape(len(Y), -1), "X": fit.X.reshape(-1, fit.X.shape[2]), "D": np.einsum("iaa->ia", fit.D)}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in arrays.items():
+            np.savetxt(Path(folder, f"{name}.csv"), array, delimiter=",")
+        command = ["Rscript", str(Path(__file__).with_name("metafor.R")), folder, model]
+        return np.loadtxt(subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines())
+
+
+def against_metafor(data: pd.DataFrame) -> Lines:
+    """REML on bootstrap samples of the income data; metafor fits the first few of the same samples."""
+    univariate = fit_year(data, 1984, "reml", (4,))
+    for label, fit, model, n, theirs in [
+        ("unstructured, s = 3, against rma.mv", fit_year(data, 1984, "reml"), "unstructured", 20_000, 12),
+        ("Rao-Yu, s = 8, against rma.mv", fit_series(data, "rao_yu", "reml"), "rao_yu", 2_000, 3),
+        ("univariate, against rma.mv", univariate, "rma.mv", 50_000, 30),
+        ("univariate, against rma.uni", univariate, "rma.uni", 50_000, 100),
+    ]:
+        Y = samples(fit, n)
+        ours, fits = per_fit(fit, Y, fit.structure), mfhsim.fit_many(Y, fit.X, fit.D, fit.structure, "reml")
+        times, estimates = _metafor(fit, Y[:theirs], model).T
+        typical, passes = np.median(times), fits.passes.mean()
+        yield (
+            label,
+            f"**{typical / ours:,.0f} times**: {ours * 1e6:.2f} µs against {typical * 1e3:,.0f} ms; {passes:.1f} passes of "
+            f"{ours / passes * 1e6:.2f} µs; {fits.converged.mean():.2%} converged; "
+            f"median difference in A11 {np.nanmedian(np.abs(estimates - fits.A[:theirs, 0, 0])):.0e}",
+        )
+
+
+def against_numpy(data: pd.DataFrame) -> Lines:
+    """The same fits on the NumPy path, which users' own structures take."""
+    fit = fit_year(data, 1984, "reml")
+    Y, fitter = samples(fit, 20_000), make_fitter(make_design(fit.X, fit.D), "unstructured", "reml", None)
+    layout, structure = fitter.layout, fitter.structure
+    rows = layout.ols(layout.to_rows(Y[:500]))[1]
+    start = structure.rough_start(rows, layout, layout.m**-0.5)
+    slow = seconds(partial(plain.maximise, layout.areas, structure.matrix, rows, start, Goal(reml=True)), 3) / len(rows)
+    yield "unstructured, against our batched NumPy", f"{slow / per_fit(fit, Y, 'unstructured'):.0f} times ({slow * 1e6:.0f} µs)"
+
+
+def every_model(data: pd.DataFrame) -> Lines:
+    """Microseconds a fit, on the 1984 samples."""
+    fit, univariate = fit_year(data, 1984, "reml"), fit_year(data, 1984, "reml", (4,))
+    times = {name: per_fit(fit, samples(fit, 4000), name, repeats=1) for name in STRUCTURES}
+    yield "each structure (REML, s = 3), µs", ", ".join(f"{name} {value * 1e6:.0f}" for name, value in times.items())
+    cases = {name: univariate if name == "fay_herriot" else fit for name in ESTIMATORS}
+    times = {name: per_fit(case, samples(case, 4000), "unstructured", name, 1) for name, case in cases.items()}
+    yield "each estimator (unstructured), µs", ", ".join(f"{name} {value * 1e6:.1f}" for name, value in times.items())
