@@ -23,11 +23,12 @@ def read_income(path: Path) -> pd.DataFrame:
     per-capita income since, and `truth` is the 1979 census median.
     """
     try:
-        raw = pd.read_csv(path, header=None, usecols=range(9), names=_COLUMNS, encoding="utf-8-sig", dtype=float)
+        kinds = dict.fromkeys(_COLUMNS, float) | {"code": str, "year": int}
+        raw = pd.read_csv(path, header=None, usecols=range(9), names=_COLUMNS, encoding="utf-8-sig", dtype=kinds)
     except (OSError, ValueError) as error:
         raise SystemExit(f"cannot read {path} as fmedn89csv.csv: {error}") from None
     raw[_COLUMNS[2:]] /= 1000
-    raw = raw.assign(fips=(raw["code"] % 100).map("{:02.0f}".format), year=raw["year"].astype(int))
+    raw["fips"] = raw["code"].str[-2:].str.replace(" ", "0")  # the file pads a code below 10 with a space
     census = raw[raw["se4"] == 0].set_index(["fips", "year"])
     survey = raw[raw["se4"] > 0].reset_index(drop=True)
     base = census.loc[list(zip(survey["fips"], 1969 + 10 * (survey["year"] > 1979), strict=True))].reset_index()

@@ -181,7 +181,7 @@ def make_plan(study: Study) -> Plan:
                     study.n_boot,
                     study.methods,
                     study.levels,
-                    study.target,
+                    targets,
                 )
                 with place(f"scenario {scenario.name!r} at m = {m}"):
                     try:
