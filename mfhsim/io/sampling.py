@@ -41,6 +41,17 @@ def _pair(key: str, column: str, components: Sequence[Any]) -> tuple[int, int]:
     return min(found), max(found)
 
 
+def _looks_permuted(responses: list[str], columns: list[str]) -> bool:
+    """Whether the words and numbers in the columns' names pair them with the responses in another order."""
+
+    def marks(names: list[str]) -> list[set[str]]:
+        words = [set(re.findall(r"\d+|[^\W\d_]+", name.casefold())) for name in names]
+        return [own - set.intersection(*words) for own in words]
+
+    ours, theirs = marks(responses), marks(columns)
+    return ours != theirs and sorted(map(sorted, ours)) == sorted(map(sorted, theirs))
+
+
 @dataclass(frozen=True)
 class Sampling:
     """Which columns hold the sampling errors."""
@@ -78,8 +89,7 @@ class Sampling:
             if len(set(order)) < len(order):
                 raise InputError(f"a response has two sampling error columns: {some(keys, 16)}")
             return [columns[order.index(a)] for a in range(len(responses))]
-        ours, theirs = ([re.findall(r"\d+", name) for name in names] for names in (responses, columns))
-        if ours != theirs and sorted(ours) == sorted(theirs):
+        if _looks_permuted(responses, columns):
             raise InputError(
                 f"the columns {some(columns, 16)} look out of order for {some(responses, 16)}; "
                 f"reorder them, or pair them by name, as in {responses[0]}={columns[0]}"

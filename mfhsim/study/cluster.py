@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import re
 import shlex
 import shutil
 import sys
@@ -20,6 +21,7 @@ from ..errors import InputError, RunError, unknown
 
 QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
 _ONE_THREAD = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"]
+_PASTED = ("job_name", "name", "local_directory", "log_directory", "shared_temp_directory", "interface", "protocol")
 # The scheduler serves HTTP even without a dashboard, and on every interface unless it is told otherwise.
 _LOOPBACK_HTTP = "127.0.0.1:0"
 
@@ -102,6 +104,9 @@ def _job_options(system: str, job: dict[str, Any]) -> dict[str, Any]:
     for key, value in job.items():
         if any("\n" in text for text in ([value] if isinstance(value, str) else [])):
             raise InputError(f"[job] {key} must be one line")
+        # dask-jobqueue pastes these into a shell command unquoted. $NAME is let through for a node's own paths.
+        if key in _PASTED and not re.fullmatch(r"[\w./:@+$-]+", str(value)):
+            raise InputError(f"[job] {key} may hold only letters, digits and . / : @ + $ - _, not {value!r}")
     if job.get("processes", job["cores"]) != job["cores"]:
         raise InputError("[job] processes must equal cores: each worker runs one thread")
     wall = _seconds(str(job["walltime"]), system)

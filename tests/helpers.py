@@ -1,0 +1,80 @@
+"""Data and plain second implementations that the tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+import mfhsim
+from mfhsim.api.studies import prepare, publish
+from mfhsim.model.design import block_diagonal
+from mfhsim.study.backlog import Backlog
+from mfhsim.study.run import opened
+from mfhsim.study.task import build, run_chunk
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data in ../shared are not here")
+
+BALANCED = {"name": "balanced", "A": [[4.0]], "sampling_variances": [1.0]}
+BIVARIATE = {"name": "bivariate", "A": [[2.0, 1.0], [1.0, 2.0]], "sampling_variances": [2.0, 1.0, 0.5]}
+STUDY_FILE = """
+replicates = 200
+n_boot = 40
+m = [15, 30]
+estimators = ["adjusted_reml"]
+
+[[scenario]]
+name = "bivariate"
+A = [[2.0, 1.0], [1.0, 2.0]]
+sampling_variances = [2.0, 1.0, 0.5]
+"""
+
+
+def reference(name):
+    case = json.loads((SHARED / "reference" / "fits" / f"{name}.json").read_text())
+    return {key: np.array(value, float) if isinstance(value, list) else value for key, value in case.items()}
+
+
+def random_problem(seed, m=25, s=2, A=None, shared_columns=False):
+    """y, X and full, unequal D."""
+    rng = np.random.default_rng(seed)
+    roots = rng.normal(size=(m, s, s + 3))
+    D = roots @ roots.mT / (s + 3)
+    X = block_diagonal([np.column_stack([np.ones(m), rng.normal(size=m)]) for _ in range(s)])
+    if shared_columns:
+        X = rng.normal(size=(m, s, 3))
+    A = 1 + np.eye(s) if A is None else A
+    return X.sum(axis=2) + np.einsum("iab,ib->ia", np.linalg.cholesky(A + D), rng.normal(size=(m, s))), X, D
+
+
+def draw(seed, n, X, D, A):
+    z = np.random.default_rng(seed).normal(size=(n, *X.shape[:2]))
+    return X.sum(axis=2) + np.einsum("iab,nib->nia", np.linalg.cholesky(A + D), z)
+
+
+def dense(y, X, D, A, estimator="ml"):
+    """The objective, beta and EBLUP from the paper's ms x ms formulas."""
+    seen, X = ~np.isnan(y.ravel()), X.reshape(y.size, -1)
+    big = np.kron(np.eye(len(y)), A)
+    Sigma = (big + block_diag(*np.nan_to_num(D)))[np.ix_(seen, seen)]
+    W = np.linalg.inv(Sigma)
+    information = X[seen].T @ W @ X[seen]
+    beta = np.linalg.solve(information, X[seen].T @ W @ y.ravel()[seen])
+    r = y.ravel()[seen] - X[seen] @ beta
+    value = np.linalg.slogdet(Sigma)[1] + r @ W @ r + ("reml" in estimator) * np.linalg.slogdet(information)[1]
+    adjustment = np.linalg.slogdet(A)[1] if "adjusted" in estimator else 0
+    return adjustment - value / 2, beta, (X @ beta + big[:, seen] @ W @ r).reshape(y.shape)
+
+
+def run_here(study, out, shard=None, tasks=None):
+    """Run a study, or its first few tasks, through the real backlog and store but without Dask."""
+    plan = prepare(mfhsim.Study(**study) if isinstance(study, dict) else study)
+    with opened(plan, Path(out), shard, print) as run:
+        backlog, done = Backlog(run.store, run.manifest), 0
+        while done != tasks and (job := backlog.next_job(1)):
+            backlog.record(*run_chunk(build(), plan.payload(job.cell), job.start, job.stop))
+            done += 1
+    return None if shard else publish(Path(out), report=False)

@@ -1,0 +1,34 @@
+import re
+
+import numpy as np
+import pytest
+from helpers import BALANCED, run_here
+
+from mfhsim.report.tables import plus_minus
+
+NAME = r"<script>alert(1)</script> $\frac$ 5% | ../x"
+
+
+def test_the_report_of_an_unfinished_run_with_an_awkward_name(tmp_path, cli):
+    study = {"replicates": 1000, "n_boot": 32, "m": [10, 20, 40], "scenario": [BALANCED | {"name": NAME}]}
+    run_here(study, tmp_path, tasks=3)
+    status, printed, _ = cli("report", tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert status == 0
+    assert "768 of 3,000 replicates" in page
+    assert "768 of 3,000 replicates" in printed
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert page.index("<strong>naive</strong>") < page.index("<img")
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
+    assert page.count("<img") == len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.pdf"))) == 9
+    assert r"\$\textbackslash{}frac\$ 5\%" in (tmp_path / "tables/rates.tex").read_text()
+    assert r"&lt;script>alert(1)&lt;/script> \$\\frac\$ 5% \|" in (tmp_path / "tables/rates.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("value", "mcse", "text"),
+    [(0.94812, 0.0013, "0.9481 ± 0.0013"), (8.89e-7, 6.9e-8, "(8.89 ± 0.69)e-7"), (np.inf, np.nan, "inf"), (np.nan, np.nan, ""), (0, 0, "0")],
+)
+def test_plus_minus(value, mcse, text):
+    assert plus_minus(value, mcse) == text

@@ -1,0 +1,167 @@
+"""Growing, sharding, damaging and reopening a run folder."""
+
+import errno
+import json
+import os
+import shutil
+
+import pandas as pd
+import pytest
+from helpers import BALANCED, BIVARIATE, ROOT, run_here
+
+import mfhsim
+from mfhsim.study import backlog
+from mfhsim.study.manifest import FORMAT_VERSION
+from mfhsim.study.store import Store, locked
+
+STUDY = {"replicates": 300, "n_boot": 40, "m": [15, 30], "estimators": ["reml", "moment"], "scenario": [BIVARIATE]}
+SMALL = STUDY | {"replicates": 150, "m": [30], "estimators": ["moment"]}
+
+
+def summary(folder):
+    return (folder / "summary.csv").read_bytes()
+
+
+def chunks(folder):
+    return sorted(folder.glob("chunks/*/*.parquet"))
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return run_here(STUDY, tmp_path_factory.mktemp("whole")).folder
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The sizes of the chunks that were computed."""
+    sizes, record = [], backlog.Backlog.record
+    monkeypatch.setattr(backlog.Backlog, "record", lambda self, chunk, *rest: (sizes.append(chunk.rows), record(self, chunk, *rest)))
+    return sizes
+
+
+def test_growing_computes_only_what_is_new(whole, tmp_path, computed):
+    run_here(SMALL, tmp_path)
+    run_here(STUDY | {"m": [30, 15], "methods": ["bootstrap", "naive"], "estimators": ["moment", "reml"]}, tmp_path)
+    assert sum(computed) == 4 * 300
+    assert summary(tmp_path) == summary(whole)
+    grown = run_here(STUDY | {"scenario": [BALANCED, BIVARIATE]}, tmp_path)
+    assert sum(computed) == 8 * 300
+    assert set(summary(whole).splitlines()) < set(summary(grown.folder).splitlines())
+
+
+@pytest.mark.parametrize(
+    ("change", "key"),
+    [
+        ({"seed": 2}, "seed"),
+        ({"n_boot": 41}, "n_boot"),
+        ({"levels": [0.9]}, "levels"),
+        ({"methods": ["naive"]}, "methods"),
+        ({"target": [{"component": 2}]}, "target"),
+        ({"replicates": 100}, "replicates"),
+        ({"m": [15]}, r"m \(30"),
+        ({"estimators": ["reml", {"name": "moment", "floor": 1, "label": "moment"}]}, "'moment', key floor"),
+        ({"scenario": [BIVARIATE | {"covariates": 1}]}, "'bivariate', key covariates"),
+    ],
+)
+def test_a_change_to_stored_numbers_is_refused(whole, change, key):
+    before = {path: path.read_bytes() for path in whole.rglob("*.*")}
+    with pytest.raises(mfhsim.InputError, match=f"change of .*{key}"):
+        run_here(STUDY | change, whole)
+    assert {path: path.read_bytes() for path in whole.rglob("*.*")} == before
+
+
+def test_a_strangers_results_are_not_overwritten(tmp_path):
+    (tmp_path / "summary.csv").write_text("mine")
+    with pytest.raises(mfhsim.InputError, match="holds summary.csv but no run.json"):
+        run_here(SMALL, tmp_path)
+
+
+@pytest.mark.parametrize("damage", [lambda raw: raw[:-9], lambda raw: raw[:99] + bytes([raw[99] ^ 1]) + raw[100:], lambda raw: b""])
+def test_a_damaged_chunk_is_found_and_recomputed(whole, tmp_path, damage, computed):
+    folder = shutil.copytree(whole, tmp_path / "run")
+    chunks(folder)[1].write_bytes(damage(chunks(folder)[1].read_bytes()))
+    with pytest.raises(mfhsim.RunError, match="damaged"):
+        mfhsim.load_results(folder)
+    run_here(STUDY, folder)
+    assert (sum(computed), summary(folder)) == (300, summary(whole))
+
+
+@pytest.mark.parametrize("writes", [0, 3, 7])
+def test_a_full_disk_loses_nothing(whole, tmp_path, monkeypatch, writes):
+    left = iter(range(writes))
+
+    def fsync(_):
+        if next(left, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch, pytest.raises(mfhsim.RunError, match="No space left"):
+        patch.setattr(os, "fsync", fsync)
+        run_here(STUDY, tmp_path)
+    assert not list(tmp_path.rglob("*.tmp"))
+    assert summary(run_here(STUDY, tmp_path).folder) == summary(whole)
+
+
+def test_a_merge_that_died_half_way_counts_nothing_twice(whole, tmp_path):
+    run_here(STUDY, tmp_path, tasks=4)
+    shutil.copytree(whole / "chunks", tmp_path / "chunks", dirs_exist_ok=True)
+    assert len(chunks(tmp_path)) == 8
+    pd.testing.assert_frame_equal(mfhsim.load_results(tmp_path).summary, mfhsim.load_results(whole).summary)
+    run_here(STUDY, tmp_path)
+    assert len(chunks(tmp_path)) == 4
+
+
+def test_many_small_tasks_leave_few_files_and_can_be_read_meanwhile(tmp_path, monkeypatch):
+    monkeypatch.setattr(backlog, "LONGEST_TASK_SECONDS", 0)
+    study = SMALL | {"replicates": 256 * 70, "methods": ["naive"], "scenario": [BALANCED]}
+    key = run_here(study, tmp_path, tasks=69).manifest.cells[0].key
+    assert 1 < len(chunks(tmp_path)) < 10
+    reader = Store(tmp_path).tables(key, 256 * 70, ["replicate"])
+    first = next(reader)
+    run_here(study, tmp_path)
+    assert len(chunks(tmp_path)) == 1
+    assert [i for table in (first, *reader) for i in table["replicate"].to_pylist()] == list(range(256 * 70))
+
+
+def test_a_second_driver_is_refused(tmp_path):
+    with locked(tmp_path), pytest.raises(mfhsim.InputError, match=f"another driver .process {os.getpid()}"):
+        run_here(SMALL, tmp_path)
+
+
+def test_shards(whole, tmp_path, cli):
+    for K in (1, 3, 4):
+        run_here(STUDY, tmp_path / "run", shard=(K, 4), tasks=1 if K == 4 else None)
+    assert "3 shards" in cli("status", tmp_path / "run")[1]
+    status, _, message = cli("merge", tmp_path / "run")
+    assert (status, "shards: 2/4, 4/4" in message) == (2, True)
+    run_here(STUDY | {"seed": 9}, tmp_path / "other", shard=(2, 4))
+    assert "another study" in cli("merge", tmp_path / "run", tmp_path / "other", "--out", tmp_path / "both")[2]
+    for K in (2, 4):
+        run_here(STUDY, tmp_path / "run", shard=(K, 4))
+    assert cli("merge", tmp_path / "run", "--no-report")[0] == 0
+    assert summary(tmp_path / "run") == summary(whole)
+
+
+def test_a_precision_target_stops_at_the_same_place_however_it_is_run(tmp_path):
+    study = {"replicates": 100, "max_replicates": 3000, "target_mcse": 1e-4, "m": [10, 40, 640], "methods": ["naive"], "scenario": [BALANCED]}
+    results = run_here(study, tmp_path / "once")
+    assert results.summary["replicates"].tolist() == [3000, 1600, 100]
+    assert (results.summary["error_mcse"] <= 1e-4).tolist() == [False, True, True]
+    assert "not reached in balanced / adjusted_reml / naive at m = 10" in results.notes[0]
+    for tasks in (2, 3, None):
+        run_here(study, tmp_path / "in parts", tasks=tasks)
+    assert summary(tmp_path / "in parts") == summary(tmp_path / "once")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_stored_format_opens_whole(version):
+    folder = ROOT / "tests" / "fixtures" / f"format_{version}"
+    results = mfhsim.load_results(folder)
+    for name in ("summary", "conditions", "mse"):
+        stored = pd.read_csv(folder / f"{name}.csv").drop(columns="disagreement", errors="ignore")
+        pd.testing.assert_frame_equal(getattr(results, name)[stored.columns], stored, check_dtype=False, rtol=1e-7)
+
+
+def test_a_newer_format_is_refused(whole, tmp_path):
+    (tmp_path / "run.json").write_text(json.dumps(json.loads((whole / "run.json").read_text()) | {"format_version": 99}))
+    with pytest.raises(mfhsim.InputError, match="format 99, from a newer"):
+        mfhsim.load_results(tmp_path)
