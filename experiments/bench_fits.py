@@ -67,7 +67,8 @@ def against_metafor(data: pd.DataFrame) -> Lines:
         typical, passes = np.median(times), fits.passes.mean()
         yield (
             label,
-            f"**{typical / ours:,.0f} times**: {ours * 1e6:.2f} µs against {typical * 1e3:,.0f} ms; {passes:.1f} passes of "
+            f"**{typical / ours:,.0f} times**: {ours * 1e6:.2f} µs against {typical * 1e3:,.0f} ms; "
+            f"{passes:.1f} passes of "
             f"{ours / passes * 1e6:.2f} µs; {fits.converged.mean():.2%} converged; "
             f"median difference in A11 {np.nanmedian(np.abs(estimates - fits.A[:theirs, 0, 0])):.0e}",
         )
@@ -81,7 +82,10 @@ def against_numpy(data: pd.DataFrame) -> Lines:
     rows = layout.ols(layout.to_rows(Y[:500]))[1]
     start = structure.rough_start(rows, layout, layout.m**-0.5)
     slow = seconds(partial(plain.maximise, layout.areas, structure.matrix, rows, start, Goal(reml=True)), 3) / len(rows)
-    yield "unstructured, against our batched NumPy", f"{slow / per_fit(fit, Y, 'unstructured'):.0f} times ({slow * 1e6:.0f} µs)"
+    yield (
+        "unstructured, against our batched NumPy",
+        f"{slow / per_fit(fit, Y, 'unstructured'):.0f} times ({slow * 1e6:.0f} µs)",
+    )
 
 
 def every_model(data: pd.DataFrame) -> Lines:

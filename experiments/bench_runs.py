@@ -25,7 +25,9 @@ from mfhsim.study.store import encode
 
 GROUPED = {"name": "grouped", "A": [[2.0, 1.0], [1.0, 2.0]], "sampling_variances": [2.0, 1.0, 0.5]}
 # Reports the peak memory of this process alone; getrusage would count its parent's and its workers'.
-_PEAK = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))\n"
+_PEAK = (
+    "import atexit; atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))\n"
+)
 
 
 def measure(code: str, *arguments: object, **environment: str) -> tuple[float, float]:
@@ -83,8 +85,14 @@ def whole_run(data: pd.DataFrame) -> Lines:
         two = run(Path(folder, "2"), "--workers", 2)[0]
         fixed = run(Path(folder, "1"))[0]  # nothing is left to do: start-up and the summary
     each = one / (replicates * 401)
-    yield "a whole run on one worker", f"{kernel / each:.0%} of `fit_many`'s fits a second ({each * 1e6:.1f} µs a refit)"
-    yield "two workers against one", f"{one / two:.2f} times ({one:.1f} s, {two:.1f} s, of which {fixed:.1f} s is serial)"
+    yield (
+        "a whole run on one worker",
+        f"{kernel / each:.0%} of `fit_many`'s fits a second ({each * 1e6:.1f} µs a refit)",
+    )
+    yield (
+        "two workers against one",
+        f"{one / two:.2f} times ({one:.1f} s, {two:.1f} s, of which {fixed:.1f} s is serial)",
+    )
 
 
 def _replicate_seconds(scenario: dict[str, Any], m: int, n_boot: int) -> float:
@@ -126,7 +134,9 @@ def driver_memory(data: pd.DataFrame) -> Lines:
             with opened(plan, Path(folder), None, print) as run:
                 work = backlog.Backlog(run.store, run.manifest)
                 for start in range(0, replicates, len(table)):
-                    work.record(*encode(key, table.set_column(0, "replicate", pa.array(start + np.arange(len(table))))), 1.0)
+                    work.record(
+                        *encode(key, table.set_column(0, "replicate", pa.array(start + np.arange(len(table))))), 1.0
+                    )
             study = f"mfhsim.Study(replicates={replicates}, m=[30], n_boot=20, scenario=[{GROUPED}])"
             wall, peak = measure(f"import mfhsim; mfhsim.run_study({study}, {folder!r})")
             files = len(list(Path(folder).glob("chunks/*/*")))

@@ -27,14 +27,22 @@ CURVES = {
     "sign change, then m^-1": (0.1 * (1 - 45 / M) / M, "violated"),
     "pure noise": (0 * M, "unresolved"),
 }
-NOISE = {"small": 1e-3 / M**1.5, "medium": 3e-2 / M**1.5, "large": 0.3 / M**1.5, "flat 1e-5": 1e-5 + 0 * M, "flat 3e-4": 3e-4 + 0 * M}
+NOISE = {
+    "small": 1e-3 / M**1.5,
+    "medium": 3e-2 / M**1.5,
+    "large": 0.3 / M**1.5,
+    "flat 1e-5": 1e-5 + 0 * M,
+    "flat 3e-4": 3e-4 + 0 * M,
+}
 
 
 def verdict_shares(curve: str, noise: str, n: int) -> tuple[float, float]:
     """The shares of n noisy copies of a curve whose verdict is right, and wrong. The rest are unresolved."""
     (error, right), mcse, rng = CURVES[curve], NOISE[noise], np.random.default_rng(1)
     counts = Counter(mfhsim.fit_rate(M, error + mcse * rng.normal(size=len(M)), mcse).verdict for _ in range(n))
-    return counts[right] / n, sum(count for verdict, count in counts.items() if verdict not in (right, "unresolved")) / n
+    return counts[right] / n, sum(
+        count for verdict, count in counts.items() if verdict not in (right, "unresolved")
+    ) / n
 
 
 def spread_against_mcse(seeds: int, replicates: int) -> pd.DataFrame:
@@ -46,11 +54,15 @@ def spread_against_mcse(seeds: int, replicates: int) -> pd.DataFrame:
         plan = prepare(mfhsim.Study(seed=seed, replicates=replicates, n_boot=32, m=[60], scenario=scenarios))
         with tempfile.TemporaryDirectory() as folder:
             for cell in plan.manifest.cells:
-                (store := Store(Path(folder))).add(*encode(cell.key, simulate(Experiment(plan.cells[cell.key]), 0, replicates)))
+                (store := Store(Path(folder))).add(
+                    *encode(cell.key, simulate(Experiment(plan.cells[cell.key]), 0, replicates))
+                )
                 rows += summarise_cell(store, plan.manifest, cell).coverage_rows()
     groups = pd.DataFrame(rows).groupby(["scenario", "method"])
     names = ["error_indicator", "error_conditional", "error_paired"]
-    return pd.DataFrame({name: groups[name].std() / groups[f"{name}_mcse"].agg(lambda se: (se**2).mean() ** 0.5) for name in names})
+    return pd.DataFrame(
+        {name: groups[name].std() / groups[f"{name}_mcse"].agg(lambda se: (se**2).mean() ** 0.5) for name in names}
+    )
 
 
 def main() -> None:
@@ -58,9 +70,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=100)
     seeds = parser.parse_args().seeds
     print("right / wrong verdicts in 1,000 noisy copies")
-    shares = {noise: {curve: "{:.1%} / {:.1%}".format(*verdict_shares(curve, noise, 1000)) for curve in CURVES} for noise in NOISE}
+    shares = {
+        noise: {curve: "{:.1%} / {:.1%}".format(*verdict_shares(curve, noise, 1000)) for curve in CURVES}
+        for noise in NOISE
+    }
     print(pd.DataFrame(shares).to_string(), flush=True)
-    print(f"\nspread over {seeds} seeds / reported standard error; each ratio is 1 ± {(2 * seeds - 2) ** -0.5:.2f} if they match")
+    print(
+        f"\nspread over {seeds} seeds / reported standard error; each ratio is 1 ± "
+        f"{(2 * seeds - 2) ** -0.5:.2f} if they match"
+    )
     print(spread_against_mcse(seeds, 1024).round(2).to_string())
 
 

@@ -54,7 +54,9 @@ def main() -> None:
     outside = table["z"].abs() > 3
     print(table[outside].to_string(index=False, float_format="{:.2f}".format))
     print(table.groupby(["method", "m"])[["z", "length_ratio"]].agg(["mean", "std"]).round(3))
-    print(f"{(~outside).sum()} of {len(table)} coverages ({(~outside).mean():.1%}) are within 3 combined standard errors")
+    print(
+        f"{(~outside).sum()} of {len(table)} coverages ({(~outside).mean():.1%}) are within 3 combined standard errors"
+    )
 
 
 if __name__ == "__main__":

@@ -48,4 +48,6 @@ def fit_year(data: pd.DataFrame, year: int, estimator: object, sizes: tuple[int,
 def fit_series(data: pd.DataFrame, structure: str, estimator: str) -> mfhsim.Fit:
     """The four-person medians of 1981-88 as a time series."""
     series = data[data["year"].between(1981, 1988)]
-    return mfhsim.fit_table(series, SERIES, area="fips", time="year", se="se4", structure=structure, estimator=estimator)
+    return mfhsim.fit_table(
+        series, SERIES, area="fips", time="year", se="se4", structure=structure, estimator=estimator
+    )

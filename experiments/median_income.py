@@ -85,7 +85,9 @@ def table_2(data: pd.DataFrame) -> pd.DataFrame:
                 hits = np.where(np.isnan(lengths), np.nan, (lower <= truth) & (truth <= upper))
                 rows[-1] += [over_seeds(100 * hits.mean(axis=1), 1), over_seeds(lengths.mean(axis=1))]
                 rows[-1].append(over_seeds(quantile(lengths, 0.5)))
-    return pd.DataFrame(rows, columns=["method", "source", *(f"{n} {k}" for k in SIZES for n in ("CR", "Len1", "Len2"))])
+    return pd.DataFrame(
+        rows, columns=["method", "source", *(f"{n} {k}" for k in SIZES for n in ("CR", "Len1", "Len2"))]
+    )
 
 
 def correlations(data: pd.DataFrame) -> pd.DataFrame:
@@ -103,7 +105,9 @@ def boundaries(data: pd.DataFrame) -> pd.DataFrame:
     for year in data["year"].unique():
         variances = [f"{fit_year(data, year, 'ml', (k,)).A[0, 0]:.3g}" for k in SIZES]
         rows.append([year, *variances, np.linalg.matrix_rank(fit_year(data, year, "ml").A, tol=1e-6)])
-    return pd.DataFrame(rows, columns=["year", *(f"univariate ML variance, {k} persons" for k in SIZES), "rank of the ML A"])
+    return pd.DataFrame(
+        rows, columns=["year", *(f"univariate ML variance, {k} persons" for k in SIZES), "rank of the ML A"]
+    )
 
 
 def em_steps(data: pd.DataFrame) -> pd.DataFrame:
@@ -125,7 +129,9 @@ def series(data: pd.DataFrame) -> pd.DataFrame:
         length = over_seeds(np.array([(table["upper"] - table["lower"]).mean() for table in tables]))
         parameters = ", ".join(f"{name} = {value:.3g}" for name, value in fit.parameters.items())
         rows.append([structure, estimator, parameters, fit.on_boundary, f"{fit.criteria['aic']:.1f}", length])
-    return pd.DataFrame(rows, columns=["structure", "estimator", "parameters", "on boundary", "AIC", "mean length, 1988"])
+    return pd.DataFrame(
+        rows, columns=["structure", "estimator", "parameters", "on boundary", "AIC", "mean length, 1988"]
+    )
 
 
 def figure_1(data: pd.DataFrame, out: Path) -> None:
@@ -133,16 +139,27 @@ def figure_1(data: pd.DataFrame, out: Path) -> None:
         figure, axes = grid(9, height=2.4)
         for ax, (year, estimator) in zip(axes, itertools.product((1984, 1987, 1988), ESTIMATORS), strict=True):
             order = np.argsort(data.loc[data["year"] == year, "se4"].to_numpy())
-            ours, *others = (np.diff(bounds(data, year, m, estimator, 4), axis=0)[0][:, order] for m in ("MFH", "UFH", "DIR"))
+            ours, *others = (
+                np.diff(bounds(data, year, m, estimator, 4), axis=0)[0][:, order] for m in ("MFH", "UFH", "DIR")
+            )
             for other, colour, marker in zip(others, COLOURS, "os", strict=False):
                 if np.isfinite(difference := ours - other).all():
                     reach = 2 * difference.std(axis=0, ddof=1) / len(SEEDS) ** 0.5
-                    ax.errorbar(np.arange(1, 52), difference.mean(axis=0), reach, fmt=marker, color=colour, markersize=2.5)
+                    ax.errorbar(
+                        np.arange(1, 52), difference.mean(axis=0), reach, fmt=marker, color=colour, markersize=2.5
+                    )
                 else:
                     ax.text(0.03, 0.05, "some UFH intervals are infinite", transform=ax.transAxes, fontsize=8)
             ax.axhline(0, color="0.25", linewidth=0.8)
-            ax.set(title=f"{year}, {estimator}", xlabel="states by sampling variance", ylabel="difference in length ($1000)")
-        looks = [{"color": colour, "marker": marker, "linestyle": "none"} for colour, marker in zip(COLOURS, "os", strict=False)]
+            ax.set(
+                title=f"{year}, {estimator}",
+                xlabel="states by sampling variance",
+                ylabel="difference in length ($1000)",
+            )
+        looks = [
+            {"color": colour, "marker": marker, "linestyle": "none"}
+            for colour, marker in zip(COLOURS, "os", strict=False)
+        ]
         legend(figure, list(zip(("MFH − UFH", "MFH − DIR"), looks, strict=True)))
         save(figure, out / "figure_1")
 

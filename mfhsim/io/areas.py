@@ -28,6 +28,13 @@ class AreaData:
     times: np.ndarray | None
 
 
+# formulaic's own list of variables misses those inside poly() and cuts a name such as tax.rate at its dot.
+_NO_VARIABLE = re.compile(
+    r"""(?:"[^"`]*"|'[^'`]*')|\bnp\.[\w.]+|\b(?:True|False|None|Treatment|Sum|Helmert|Diff|Poly)\b"""
+)
+_VARIABLE = re.compile(r"`[^`]+`|(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=[^=]))")
+
+
 class _Formula:
     """`response ~ covariates`, parsed by formulaic."""
 
@@ -42,9 +49,9 @@ class _Formula:
             )
         try:
             self._right: Any = Formula(right)
-            self.variables = sorted(map(str, self._right.required_variables))
         except Exception as error:
             raise InputError(f"formula {text!r}: {str(error).splitlines()[0]}") from None
+        self.variables = sorted({name.strip("`") for name in _VARIABLE.findall(_NO_VARIABLE.sub(" ", right))})
         self._declared = set(re.findall(r"\bC\(\s*`?([^`,)]+?)`?\s*[,)]", right))
 
     def numeric(self, table: Table) -> list[str]:
@@ -55,7 +62,7 @@ class _Formula:
         """One row for each of the table's, and the columns' names."""
         frame, numeric = pd.DataFrame(index=range(len(areas))), self.numeric(table)
         for name in self.variables:
-            frame[name] = table.numbers(name) if name in numeric else pd.Categorical(table.texts(name, MISSING))
+            frame[name] = table.numbers(name) if name in numeric else _categories(table.texts(name, MISSING))
             if (lacking := frame[name].isna()).any():
                 i = int(lacking.argmax())
                 raise InputError(
@@ -67,9 +74,18 @@ class _Formula:
         try:
             with np.errstate(all="ignore"):
                 matrix = self._right.get_model_matrix(frame, na_action="ignore", context={})
+            if not matrix.shape[1]:
+                raise ValueError("it has no covariate and no intercept")
             return np.asarray(matrix, float), list(matrix.columns)
         except Exception as error:
             raise InputError(f"formula {self.text!r}: {str(error).splitlines()[0]}") from None
+
+
+def _categories(texts: list[str]) -> pd.Categorical:
+    """Plain whole numbers become numbers, so that they sort as such and a formula can name one as the base."""
+    return pd.Categorical(
+        list(map(int, texts)) if all(re.fullmatch("0|[1-9][0-9]{0,14}", text) for text in texts) else texts
+    )
 
 
 def _refuse_duplicates(table: Table, keys: Sequence[Any], what: str, hint: str) -> None:

@@ -37,8 +37,8 @@ def _mass_at_infinity(draws: np.ndarray) -> tuple[float, float]:
 
 
 @step
-def _solve(draws: np.ndarray, goal: float, r: float) -> float:
-    """Halley's iteration on B F(r) = goal, kept inside a bracket."""
+def _solve(draws: np.ndarray, goal: float, r: float, widest: float) -> float:
+    """Halley's iteration on B F(r) = goal, kept inside a bracket. `widest` is the largest spread."""
     low, high = -np.inf, np.inf
     for _ in range(400):
         value, slope, bend = _distribution(draws, r)
@@ -47,8 +47,9 @@ def _solve(draws: np.ndarray, goal: float, r: float) -> float:
         else:
             high = r
         move = (goal - value) / slope
-        move /= max(0.5, 1.0 + 0.5 * move * bend / slope)
-        if abs(move) < 1e-4 and abs(move * bend) < 1e-3 * slope:  # the error left is about move^3
+        move /= max(0.5, min(2.0, 1.0 + 0.5 * move * bend / slope))  # unchecked, it crawls across a plateau
+        # If F is smooth on the scale of the move, the error left is about its cube.
+        if abs(move) * max(10.0, widest) < 1e-3 and abs(move * bend) < 1e-3 * slope:
             return r + move
         reach = 1.0 + abs(r)
         r += max(-reach, min(reach, move))
@@ -63,18 +64,19 @@ def _solve(draws: np.ndarray, goal: float, r: float) -> float:
 def _lower_quantiles(gap: Any, sd: Any, scale: Any, tail: float, z: float, draws: Any, out: Any) -> None:
     B = gap.shape[1]
     for i in range(len(gap)):
-        least, center, width = np.inf, 0.0, 0.0
+        least, widest, center, width = np.inf, 0.0, 0.0, 0.0
         for b in range(B):
             shift, spread = scale[i] * gap[i, b], abs(scale[i]) * sd[i, b]
             draws[b // LANES, 0, b % LANES], draws[b // LANES, 1, b % LANES] = shift, spread
-            least, center, width = min(least, spread), center + shift, width + spread
+            least, widest = min(least, spread), max(widest, spread)
+            center, width = center + shift, width + spread
         low, high = (0.0, float(B)) if least > 0.0 else _mass_at_infinity(draws)
         if not np.isfinite(center + width):
             out[i] = np.nan
         elif low >= tail * B or high <= tail * B:
             out[i] = -np.inf if low >= tail * B else np.inf
         else:
-            out[i] = _solve(draws, tail * B, (z * B - center) / width)
+            out[i] = _solve(draws, tail * B, (z * B - center) / width, widest)
 
 
 def smooth_quantiles(gap: np.ndarray, sd: np.ndarray, sigma: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:

@@ -71,7 +71,9 @@ def _log_error(ax: Axes, curve: pd.DataFrame, style: Style) -> None:
     for sign, face in ((1, colour), (-1, "white")):
         # Points of opposite signs are not joined: the error passes through zero between them.
         ax.plot(m, np.where(resolved & (sign * error > 0), size, np.nan), **style, markerfacecolor=face)
-    ax.vlines(m[resolved], (size - 2 * mcse)[resolved], (size + 2 * mcse)[resolved], color=colour, linewidth=0.8, zorder=1.5)
+    ax.vlines(
+        m[resolved], (size - 2 * mcse)[resolved], (size + 2 * mcse)[resolved], color=colour, linewidth=0.8, zorder=1.5
+    )
     ax.plot(
         m[~resolved],
         (size + 2 * mcse)[~resolved],

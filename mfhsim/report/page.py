@@ -13,7 +13,7 @@ from .tables import latex, markdown, readable_tables, verdicts
 MOST_ROWS = 2000
 _CAPTIONS = {
     "rates": "The slope of log |error| on log m with its 95% interval, fitted from 'm from' on.",
-    "summary": "Every valid estimate of coverage less nominal, side by side. Coverage uses the leftmost.",
+    "summary": "Every valid estimate of coverage less nominal, side by side. Coverage uses the most precise.",
     "comparisons": (
         "Ranks by |error| and by median length or volume. Differences are from the row ranked first, on shared "
         "replicates."

@@ -83,8 +83,12 @@ def existing(address: str) -> Iterator[tuple[Client, int]]:
     try:
         yield client, 0
     finally:
+        # Closing a client that is trying to reconnect logs a traceback, which would bury our own message.
+        log = logging.getLogger("distributed.client")
+        was_disabled, log.disabled = log.disabled, True
         with contextlib.suppress(Exception):
             client.close(timeout=5)
+        log.disabled = was_disabled
 
 
 def _seconds(walltime: str, system: str) -> int:

@@ -115,7 +115,7 @@ class Driver:
             raise
         except (Exception, CancelledError) as error:
             if isinstance(error, OSError | CancelledError) or self._client.status != "running":
-                raise RunError(f"the connection to the scheduler was lost ({error})") from error
+                raise RunError(f"the connection to the scheduler was lost ({type(error).__name__})") from error
             raise
         finally:
             for future in self._running:

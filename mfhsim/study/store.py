@@ -133,8 +133,9 @@ class Store:
         return content
 
     def read(self, chunk: Chunk, columns: list[str] | None = None) -> pa.Table:
-        """A chunk's verified rows."""
-        return pq.ParquetFile(pa.BufferReader(self.content(chunk))).read(columns, use_threads=False)
+        """A chunk's verified rows, with the columns in one order whatever the study file's was."""
+        table = pq.ParquetFile(pa.BufferReader(self.content(chunk))).read(columns, use_threads=False)
+        return table.select(sorted(table.column_names))
 
     def tables(self, cell: str, stop: int, columns: list[str] | None = None) -> Iterator[pa.Table]:
         """The stored replicates below `stop`, in order and once each."""

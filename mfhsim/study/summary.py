@@ -24,6 +24,11 @@ def _column(outcome: Outcome, statistic: str) -> str:
     return score_column(outcome.method, outcome.target, outcome.level, statistic)
 
 
+def _most_precise(errors: dict[str, Estimate]) -> str:
+    """The conditional estimate averages the indicator, so only it and the paired one can be the best."""
+    return min([name for name in errors if name != "indicator"] or errors, key=lambda name: errors[name].mcse)
+
+
 @dataclass(frozen=True)
 class CellSummary:
     """A cell's first `wanted` replicates, or those of them that are stored."""
@@ -34,7 +39,7 @@ class CellSummary:
     n_boot: int
 
     def _errors(self, outcome: Outcome) -> dict[str, Estimate]:
-        """The valid estimates of coverage less level, from the least precise to the most."""
+        """The valid estimates of coverage less level."""
         sums, level = self.sums, outcome.level
         hit = sums.mean(_column(outcome, "hit"))
         # If every replicate scored the same, the spread is unknown but not zero: assume one would differ.
@@ -69,7 +74,7 @@ class CellSummary:
 
     def _coverage_row(self, outcome: Outcome) -> Row:
         sums, level, errors = self.sums, outcome.level, self._errors(outcome)
-        best = list(errors)[-1]
+        best = _most_precise(errors)
         row = self.cell.labels | {"method": outcome.method, "target": outcome.target, "level": level}
         row |= {"m": self.cell.m, "replicates": sums.rows}
         row |= _with_mcse("coverage", Estimate(level + errors[best].mean, errors[best].mcse))
@@ -133,7 +138,9 @@ class CellSummary:
 
     def precise(self, target_mcse: float) -> bool:
         """Whether every error of the cell has a standard error within the target."""
-        return all([*self._errors(outcome).values()][-1].mcse <= target_mcse for outcome in self.cell.outcomes)
+        return all(
+            errors[_most_precise(errors)].mcse <= target_mcse for errors in map(self._errors, self.cell.outcomes)
+        )
 
 
 def _summarise(store: Store, manifest: Manifest, cell: CellInfo, wanted: int) -> CellSummary:

@@ -77,17 +77,29 @@ def test_log_likelihood_and_standard_errors():
     information = (X.mT @ np.linalg.inv(fit.A + fit.D) @ X).sum(axis=0)
     np.testing.assert_allclose(fit.beta_se**2, np.diag(np.linalg.inv(information)))
     restricted = mfhsim.fit(y, X, D)
-    assert restricted.criteria["log_likelihood"] == pytest.approx(dense(y, X, D, restricted.A, "reml")[0] - 23 * np.log(2 * np.pi))
+    assert restricted.criteria["log_likelihood"] == pytest.approx(
+        dense(y, X, D, restricted.A, "reml")[0] - 23 * np.log(2 * np.pi)
+    )
 
 
-@pytest.mark.parametrize("method", ["mse", "analytic", "bootstrap", "bootstrap_empirical", "simultaneous_bootstrap", "univariate_bootstrap"])
+@pytest.mark.parametrize(
+    "method", ["mse", "analytic", "bootstrap", "bootstrap_empirical", "simultaneous_bootstrap", "univariate_bootstrap"]
+)
 def test_missing_unsampled_and_known_areas(method):
     gappy = changed(changed(y, (0, 1), np.nan), 1, np.nan)
     with pytest.warns(mfhsim.MfhsimWarning, match="known exactly, in area 2"):
         fit = mfhsim.fit(gappy, X, changed(changed(D, 2, 0), 1, np.nan))
     np.testing.assert_allclose(fit.eblup, dense(gappy, X, fit.D, fit.A)[2], atol=1e-6)
     table = fit.intervals(method, n_boot=99)
-    assert table["status"][:7].tolist() == ["observed", "missing", "unsampled", "unsampled", "known", "known", "observed"]
+    assert table["status"][:7].tolist() == [
+        "observed",
+        "missing",
+        "unsampled",
+        "unsampled",
+        "known",
+        "known",
+        "observed",
+    ]
     assert table.loc[4, ["lower", "estimate", "upper"]].tolist() == [y[2, 0]] * 3
     length = table["upper"] - table["lower"]
     assert np.isfinite(length).all()
@@ -96,7 +108,10 @@ def test_missing_unsampled_and_known_areas(method):
 
 def test_an_unsampled_area_changes_no_estimate():
     for estimator in ("reml", "moment", {"name": "em", "tol": 1e-10}):
-        with_it, without = mfhsim.fit(changed(y, 0, np.nan), X, D, estimator=estimator), mfhsim.fit(y[1:], X[1:], D[1:], estimator=estimator)
+        with_it, without = (
+            mfhsim.fit(changed(y, 0, np.nan), X, D, estimator=estimator),
+            mfhsim.fit(y[1:], X[1:], D[1:], estimator=estimator),
+        )
         np.testing.assert_allclose(with_it.mse[1:], without.mse, rtol=1e-4)
 
 

@@ -41,7 +41,18 @@ def test_a_dry_run_stores_nothing(tmp_path, cli):
 
 
 def test_fit_with_json_a_file_and_plots(example, tmp_path, cli):
-    status, printed, _ = cli("fit", example, *MODEL, "--corr", "corr_men_women", "--json", "--out", tmp_path / "o.csv", "--plots", tmp_path / "p")
+    status, printed, _ = cli(
+        "fit",
+        example,
+        *MODEL,
+        "--corr",
+        "corr_men_women",
+        "--json",
+        "--out",
+        tmp_path / "o.csv",
+        "--plots",
+        tmp_path / "p",
+    )
     result, table = json.loads(printed), pd.read_csv(tmp_path / "o.csv", dtype={"area": str})
     assert status == 0
     assert [row["lower"] for row in result["intervals"]] == pytest.approx(table["lower"].tolist())
@@ -78,6 +89,11 @@ def test_the_papers_data(tmp_path, cli):
 def test_the_public_file_gives_the_prepared_table():
     from income_data import read_income
 
-    prepared = pd.read_csv(SHARED / "data" / "median_income.csv").drop(columns="state").set_index(["fips", "year"]).sort_index()
+    prepared = (
+        pd.read_csv(SHARED / "data" / "median_income.csv")
+        .drop(columns="state")
+        .set_index(["fips", "year"])
+        .sort_index()
+    )
     ours = read_income(SHARED / "data" / "fmedn89csv.csv").astype({"fips": int}).set_index(["fips", "year"])
     pd.testing.assert_frame_equal(ours.loc[prepared.index, prepared.columns], prepared, rtol=1e-6)

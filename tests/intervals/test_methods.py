@@ -41,8 +41,12 @@ def quantiles(fit, method, **targets):
 def test_direct_and_naive_are_their_formulas(fit):
     c = np.random.default_rng(1).normal(size=(25, 2))
     variance = np.einsum("ia,iab,ib", c, np.linalg.inv(np.linalg.inv(fit.A) + np.linalg.inv(D)), c)
-    assert fit.intervals("naive", 0.9, c=c)["upper"][0] == pytest.approx((c * dense(y, X, D, fit.A)[2]).sum() + norm.ppf(0.95) * variance**0.5)
-    assert fit.intervals("direct", c=c.ravel())["lower"][0] == pytest.approx((c * y).sum() - norm.ppf(0.975) * np.einsum("ia,iab,ib", c, D, c) ** 0.5)
+    assert fit.intervals("naive", 0.9, c=c)["upper"][0] == pytest.approx(
+        (c * dense(y, X, D, fit.A)[2]).sum() + norm.ppf(0.95) * variance**0.5
+    )
+    assert fit.intervals("direct", c=c.ravel())["lower"][0] == pytest.approx(
+        (c * y).sum() - norm.ppf(0.975) * np.einsum("ia,iab,ib", c, D, c) ** 0.5
+    )
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "bootstrap_empirical"])
@@ -74,12 +78,16 @@ def test_the_naive_region(fit):
 
 def test_mahalanobis():
     roots, x = np.random.default_rng(1).normal(size=(2, 4, 4))
-    assert mahalanobis((roots @ roots.T)[..., None], x[0, :, None])[0] == pytest.approx(x[0] @ np.linalg.solve(roots @ roots.T, x[0]))
+    assert mahalanobis((roots @ roots.T)[..., None], x[0, :, None])[0] == pytest.approx(
+        x[0] @ np.linalg.solve(roots @ roots.T, x[0])
+    )
     assert mahalanobis(np.ones((2, 2, 1)), np.ones((2, 1)))[0] == np.inf
 
 
 def test_the_shortest_is_no_longer_than_the_equal_tailed(fit):
-    shortest, equal = (fit.intervals(name).eval("upper - lower") for name in ("bootstrap_shortest", "bootstrap_empirical"))
+    shortest, equal = (
+        fit.intervals(name).eval("upper - lower") for name in ("bootstrap_shortest", "bootstrap_empirical")
+    )
     assert (shortest <= equal + 1e-12).all()
     assert 0.97 < (shortest / equal).mean() < 0.999
 

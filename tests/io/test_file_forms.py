@@ -15,8 +15,18 @@ import mfhsim
 from mfhsim.io import read
 from mfhsim.io.table import Table
 
-INCOME = SHARED / "data" / "median_income_1984.csv", "state", [f"y{k} ~ census{k} + adjusted{k}" for k in (3, 4, 5)], "se3,se4,se5"
-SYNTHETIC = ROOT / "mfhsim/examples/synthetic_areas.csv", "area", ["men ~ register", "women ~ register"], "se_men,se_women"
+INCOME = (
+    SHARED / "data" / "median_income_1984.csv",
+    "state",
+    [f"y{k} ~ census{k} + adjusted{k}" for k in (3, 4, 5)],
+    "se3,se4,se5",
+)
+SYNTHETIC = (
+    ROOT / "mfhsim/examples/synthetic_areas.csv",
+    "area",
+    ["men ~ register", "women ~ register"],
+    "se_men,se_women",
+)
 
 
 @pytest.fixture(params=[pytest.param(INCOME, marks=needs_shared), SYNTHETIC], ids=["income", "synthetic"])
@@ -53,8 +63,13 @@ def grouped(marks):
 
 
 FORMS = {
-    **{name: lambda f, name=name: text(f).encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
-    **{f"NA as {na}": lambda f, na=na: text(f, na_rep=na) for na in ("NA", "N/A", "#N/A", "nan", "NULL", ".", "-", " ")},
+    **{
+        name: lambda f, name=name: text(f).encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
+    **{
+        f"NA as {na}": lambda f, na=na: text(f, na_rep=na) for na in ("NA", "N/A", "#N/A", "nan", "NULL", ".", "-", " ")
+    },
     "tsv": lambda f: text(f, sep="\t"),
     "xlsx": workbook,
     "xlsx with an offset": lambda f: workbook(f, startrow=3, startcol=2),
@@ -145,7 +160,11 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         read.read_table(tmp_path / "big.csv", ["a"])
 
 
-@given(st.lists(st.integers(-(10**10), 10**10), min_size=1, max_size=4), st.integers(0, 4), st.sampled_from([",.", ".,", " ,", "'."]))
+@given(
+    st.lists(st.integers(-(10**10), 10**10), min_size=1, max_size=4),
+    st.integers(0, 4),
+    st.sampled_from([",.", ".,", " ,", "'."]),
+)
 def test_a_number_is_read_right_or_refused(wholes, decimals, marks):
     values = np.array(wholes) / 10**decimals
     cells = [f"{value:,.{decimals}f}".translate(str.maketrans(",.", marks)) for value in values]

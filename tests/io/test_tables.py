@@ -13,7 +13,9 @@ y, X, D = random_problem(1, s=3)
 SD = np.einsum("iaa->ai", D) ** 0.5
 WIDE = pd.DataFrame({"id": [f"{i:03d}" for i in range(25)]})
 for a, name in enumerate("abc"):
-    WIDE[[name, f"x_{name}", f"se_{name}", f"v_{name}"]] = np.column_stack([y[:, a], X[:, a, 2 * a + 1], SD[a], SD[a] ** 2])
+    WIDE[[name, f"x_{name}", f"se_{name}", f"v_{name}"]] = np.column_stack(
+        [y[:, a], X[:, a, 2 * a + 1], SD[a], SD[a] ** 2]
+    )
 for a, b in itertools.combinations(range(3), 2):
     WIDE[[f"cov_{'abc'[b]}_{'abc'[a]}", f"r{a}{b}"]] = np.column_stack([D[:, a, b], D[:, a, b] / SD[a] / SD[b]])
 FORMULAS = [f"{name} ~ x_{name}" for name in "abc"]
@@ -24,7 +26,10 @@ SE = {"se": "se_a,se_b,se_c"}
     "options",
     [
         SE | {"cov": "cov_c_b,cov_b_a,cov_c_a"},
-        {"variance": {"c": "v_c", "a": "v_a", "b": "v_b"}, "corr": {("c", "a"): "r02", ("a", "b"): "r01", ("b", "c"): "r12"}},
+        {
+            "variance": {"c": "v_c", "a": "v_a", "b": "v_b"},
+            "corr": {("c", "a"): "r02", ("a", "b"): "r01", ("b", "c"): "r12"},
+        },
         {"se": "b=se_b,a=se_a,c=se_c", "corr": ["b:c=r12", "a:b=r01", "a:c=r02"]},
     ],
 )
@@ -67,7 +72,9 @@ def test_a_long_table_in_any_order_with_a_row_absent():
     fit = mfhsim.fit_table(long.drop(index=4).sample(frac=1, random_state=1), "y ~ 0 + C(year)", **options)
     gappy = np.where(np.arange(75).reshape(25, 3) == 4, np.nan, y)
     R = 0.2 + 0.8 * np.eye(3)
-    expected = mfhsim.fit(gappy, np.tile(np.eye(3), (25, 1, 1)), SD.T[:, :, None] * SD.T[:, None] * R, "ar1", times=years)
+    expected = mfhsim.fit(
+        gappy, np.tile(np.eye(3), (25, 1, 1)), SD.T[:, :, None] * SD.T[:, None] * R, "ar1", times=years
+    )
     table = fit.intervals("mse").sort_values(["area", "component"])
     np.testing.assert_allclose(table["upper"], expected.intervals("mse").drop(index=4)["upper"], atol=1e-4)
     assert "1 pairs of area and time have no row" in fit.summary()
@@ -77,10 +84,27 @@ def test_a_long_table_in_any_order_with_a_row_absent():
         mfhsim.fit_table(long.assign(year=["May", "June", "July"] * 25), "y ~ 1", **options)
 
 
-def test_categories_and_odd_column_names():
-    frame = WIDE.assign(region=np.resize(["north", "south"], 25)).rename(columns={"a": "median income", "x_a": "tax.rate"})
-    fit = mfhsim.fit_table(frame, "`median income` ~ region + `tax.rate`", area="id", se="se_a")
+@pytest.mark.parametrize("term", ["`tax.rate`", "tax.rate"])
+def test_categories_and_odd_column_names(term):
+    frame = WIDE.assign(region=np.resize(["north", "south"], 25)).rename(
+        columns={"a": "median income", "x_a": "tax.rate"}
+    )
+    fit = mfhsim.fit_table(frame, f"`median income` ~ region + {term}", area="id", se="se_a")
     assert [name.split(": ")[1] for name in fit.coefficients] == ["Intercept", "region[T.south]", "tax.rate"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "columns"),
+    [
+        ("poly(x_a, degree=2)", 3),
+        ("scale(x_a) * np.exp(x_b)", 4),
+        ("C(k, Treatment(1))", 3),
+        ("I(w == 'p') + I(x_a > 1e-3)", 3),
+    ],
+)
+def test_transforms_find_their_columns(terms, columns):
+    frame = WIDE.assign(k=np.arange(25) % 3, w=np.resize(["p", "q"], 25))
+    assert len(mfhsim.fit_table(frame, f"a ~ {terms}", area="id", se="se_a").beta) == columns
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):

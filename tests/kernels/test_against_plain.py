@@ -72,7 +72,11 @@ def test_a_fit_that_cannot_be_evaluated_is_not_converged():
     layout, y, _ = problem(3, 2, n=3)
     y[1, 0, 0] = np.nan
     chart = make_structure("unstructured", 2).chart
-    assert newton.maximise(layout.rows, chart, y, np.array([[1.0, 0, 1]]), newton.Goal()).converged.tolist() == [1, 0, 1]
+    assert newton.maximise(layout.rows, chart, y, np.array([[1.0, 0, 1]]), newton.Goal()).converged.tolist() == [
+        1,
+        0,
+        1,
+    ]
 
 
 @given(seeds, st.integers(1, 3), st.booleans())
@@ -85,7 +89,9 @@ def test_predict_and_colour(seed, s, missing):
     ours = predict(layout.rows, Targets.dense(c).parts(layout), y, A, beta)
     np.testing.assert_allclose(ours, plain.predict(layout.areas, on_rows, y, A, beta), rtol=1e-9, atol=1e-10)
     roots = rng.normal(size=(1, *layout.D.shape))
-    np.testing.assert_allclose(colour(layout.group, roots, y[None])[0], np.einsum("iab,nib->nia", roots[0, layout.group], y))
+    np.testing.assert_allclose(
+        colour(layout.group, roots, y[None])[0], np.einsum("iab,nib->nia", roots[0, layout.group], y)
+    )
 
 
 @given(seeds, st.integers(2, 300), st.sampled_from([0.0005, 0.025, 0.3]), st.sampled_from([0.05, 1.0, 3.0]))

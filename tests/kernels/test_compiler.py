@@ -17,7 +17,11 @@ print(colour(np.zeros(1), np.full((1, 1, 1, 1), 2.0), np.full((1, 1, 1, 1), 3.0)
 def test_workers_that_start_at_once_compile_once_and_write_nothing_in_the_install(tmp_path):
     shutil.copytree(ROOT / "mfhsim", tmp_path / "site" / "mfhsim", ignore=shutil.ignore_patterns("__pycache__"))
     before = sorted((tmp_path / "site").rglob("*"))
-    options = {"cwd": tmp_path / "site", "env": os.environ | {"MFHSIM_CACHE_DIR": str(tmp_path / "cache")}, "text": True}
+    options = {
+        "cwd": tmp_path / "site",
+        "env": os.environ | {"MFHSIM_CACHE_DIR": str(tmp_path / "cache")},
+        "text": True,
+    }
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     workers = [subprocess.Popen([sys.executable, "-B", "-c", USE], **options, **pipes) for _ in range(3)]
     outputs, notices = zip(*(worker.communicate() for worker in workers), strict=True)

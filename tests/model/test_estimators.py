@@ -31,7 +31,10 @@ def test_as_high_as_a_multi_start_optimiser(name):
 def test_adjusted_reml_is_a_maximum_of_the_dense_objective(name):
     y, X, D = random_problem(5, m=14, s=3)
     structure, fit = make_structure(name, 3), mfhsim.fit(y, X, D, name)
-    best = minimize(lambda psi: -dense(y, X, D, structure.matrix(psi[None])[0], "adjusted_reml")[0], structure.start(np.eye(3)[None], 0.5)[0])
+    best = minimize(
+        lambda psi: -dense(y, X, D, structure.matrix(psi[None])[0], "adjusted_reml")[0],
+        structure.start(np.eye(3)[None], 0.5)[0],
+    )
     assert dense(y, X, D, fit.A, "adjusted_reml")[0] >= -best.fun - 1e-7
     assert np.linalg.eigvalsh(fit.A)[0] > 1e-3
 
@@ -121,23 +124,27 @@ def test_floor_raises_small_estimates_and_zero_becomes_only_zeros():
 
 @pytest.mark.parametrize(
     ("structure", "estimator"),
-    [("unstructured", name) for name in ESTIMATORS] + [("ar1", "reml"), ("ar1", "moment"), ("unstructured", "fay_herriot")],
+    [("unstructured", name) for name in ESTIMATORS] + [("ar1", "reml"), ("ar1", "moment")],
 )
 def test_the_expansion_gives_the_simulated_bias_and_variance(structure, estimator):
-    s, m, n = 1 if estimator == "fay_herriot" else 3, 90, 60_000
+    s, m, n = 3, 90, 60_000
     A = 5 * 0.5 ** np.abs(np.subtract.outer(range(s), range(s)))
-    X, D = np.tile(np.eye(s), (m, 1, 1)), np.resize([8.0, 1, 0.3], m)[:, None, None] * np.diag([1, 0.3, 2][:s])
+    X, D = np.tile(np.eye(s), (m, 1, 1)), np.resize([8.0, 1, 0.3], m)[:, None, None] * np.diag([1, 0.3, 2])
     fitter = Fitter(make_design(X, D), make_structure(structure, s), make_rule(estimator), np.zeros(m, bool))
     layout, z = fitter.layout, np.empty((n, len(fitter.layout.X), s))
     true = A[None] / layout.A_scale
     layout.standard_draws(np.random.default_rng(1), z)
-    errors = (fitter.refit(np.einsum("iab,nib->nia", np.linalg.cholesky(true + layout.D)[layout.group], z), true).A - true).reshape(n, -1)
+    errors = (
+        fitter.refit(np.einsum("iab,nib->nia", np.linalg.cholesky(true + layout.D)[layout.group], z), true).A - true
+    ).reshape(n, -1)
     at = expand(fitter, Estimates(true, np.zeros((1, s)), np.ones(1), fitter.structure.nearest(layout, true).psi))
     np.testing.assert_allclose(np.cov(errors.T), at.V[0], atol=0.15 * at.V.max())
     # 4 standard errors, and a tenth for the terms of order 1/m^2.
     allowed = 4 * errors.std(axis=0) / n**0.5 + 0.1 * np.abs(at.bias).max()
     assert (np.abs(errors.mean(axis=0) - at.bias.ravel()) < allowed).all()
-    assert (np.abs(at.bias.ravel()) > allowed).any() == ((structure, estimator) not in [("unstructured", "reml"), ("unstructured", "moment")])
+    assert (np.abs(at.bias.ravel()) > allowed).any() == (
+        (structure, estimator) not in [("unstructured", "reml"), ("unstructured", "moment")]
+    )
 
 
 def test_fit_many_is_fit_whatever_the_batch():

@@ -22,7 +22,10 @@ def ar1(t, sigma2_u, rho):
 CASES = {
     "diagonal": ({"sigma2": [1.0, 2, 3]}, lambda t, sigma2: np.diag(sigma2)),
     "compound_symmetry": ({"sigma2": 2, "rho": -0.3}, lambda t, sigma2, rho: sigma2 * (rho + (1 - rho) * np.eye(3))),
-    "random_walk": ({"sigma2_v": 2, "sigma2_u": 0.5}, lambda t, sigma2_v, sigma2_u: sigma2_v + sigma2_u * np.minimum.outer(t, t)),
+    "random_walk": (
+        {"sigma2_v": 2, "sigma2_u": 0.5},
+        lambda t, sigma2_v, sigma2_u: sigma2_v + sigma2_u * np.minimum.outer(t, t),
+    ),
     "ar1": ({"sigma2_u": 2, "rho": 0.6}, ar1),
     "rao_yu": ({"sigma2_v": 0.7, "sigma2_u": 2, "rho": 0.6}, lambda t, sigma2_v, **rest: sigma2_v + ar1(t, **rest)),
     "heteroscedastic_ar1": ({"sigma2": [1.0, 2, 3], "rho": 0.6}, recursion),

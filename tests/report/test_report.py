@@ -28,7 +28,13 @@ def test_the_report_of_an_unfinished_run_with_an_awkward_name(tmp_path, cli):
 
 @pytest.mark.parametrize(
     ("value", "mcse", "text"),
-    [(0.94812, 0.0013, "0.9481 ± 0.0013"), (8.89e-7, 6.9e-8, "(8.89 ± 0.69)e-7"), (np.inf, np.nan, "inf"), (np.nan, np.nan, ""), (0, 0, "0")],
+    [
+        (0.94812, 0.0013, "0.9481 ± 0.0013"),
+        (8.89e-7, 6.9e-8, "(8.89 ± 0.69)e-7"),
+        (np.inf, np.nan, "inf"),
+        (np.nan, np.nan, ""),
+        (0, 0, "0"),
+    ],
 )
 def test_plus_minus(value, mcse, text):
     assert plus_minus(value, mcse) == text

@@ -48,4 +48,6 @@ def test_chunking_changes_no_digit(cuts):
 def test_gaps(ranges, start, stop):
     chunks = sorted(Chunk("", first, first + size, 0, "") for first, size in ranges)
     stored = {i for chunk in chunks for i in range(chunk.start, chunk.stop)}
-    assert [i for gap in gaps(chunks, start, stop) for i in range(*gap)] == [i for i in range(start, stop) if i not in stored]
+    assert [i for gap in gaps(chunks, start, stop) for i in range(*gap)] == [
+        i for i in range(start, stop) if i not in stored
+    ]

@@ -8,7 +8,11 @@ from mfhsim.study.cluster import QUEUES, read_cluster_file
 @pytest.mark.parametrize("system", QUEUES)
 def test_each_shipped_file_makes_a_job_script(system):
     kind, options, _, most = read_cluster_file(ROOT / "cluster" / f"{system}.toml")
-    job = {key: value for key, value in options.items() if key not in ("scheduler_options", "security", "shared_temp_directory")}
+    job = {
+        key: value
+        for key, value in options.items()
+        if key not in ("scheduler_options", "security", "shared_temp_directory")
+    }
     script = kind.job_cls("tcp://127.0.0.1:1", **job).job_script()
     assert most == 20
     for part in ("--nthreads 1", "--nworkers 8", "--lifetime 12240s", "export NUMBA_NUM_THREADS=1", "04:00"):

@@ -29,7 +29,9 @@ def test_the_harness_matches_exact_coverage(tmp_path):
 
 def test_an_estimate_of_zero_is_a_miss_and_infinite_quantiles_end_the_pairing(tmp_path):
     scenario = BALANCED | {"A": [[0.5]]}
-    summary = run_here({"replicates": 2000, "m": [12], "estimators": ["reml"], "scenario": [scenario]}, tmp_path).summary
+    summary = run_here(
+        {"replicates": 2000, "m": [12], "estimators": ["reml"], "scenario": [scenario]}, tmp_path
+    ).summary
     assert (summary["error_estimator"] == "conditional").all()
     assert (abs(summary["error"] - summary["error_exact"]) < 3.5 * summary["error_mcse"]).all()
     np.testing.assert_allclose(summary["no_interval_rate"], summary["boundary_rate"], atol=1e-6)
@@ -39,7 +41,10 @@ def test_an_estimate_of_zero_is_a_miss_and_infinite_quantiles_end_the_pairing(tm
 def test_the_corrections_remove_the_1_over_m_term(tmp_path):
     methods = ["direct", "naive", "analytic", "region_naive", "region_analytic"]
     scenarios = [BALANCED | {"sampling_variances": [4.0, 1.0]}, BIVARIATE | {"covariates": 1}]
-    results = run_here({"replicates": 3000, "m": [300], "estimators": ["ml", "moment"], "methods": methods, "scenario": scenarios}, tmp_path)
+    results = run_here(
+        {"replicates": 3000, "m": [300], "estimators": ["ml", "moment"], "methods": methods, "scenario": scenarios},
+        tmp_path,
+    )
     errors = results.summary.pivot(index=["scenario", "estimator"], columns="method", values="error").abs()
     assert (errors["analytic"] < 0.1 * errors["naive"]).all()
     assert (errors["region_analytic"] < 0.15 * errors["region_naive"]).all()
@@ -72,10 +77,21 @@ def test_estimators_switch_off_where_they_are_not_valid(tmp_path):
         BIVARIATE | {"name": "heavy", "effects": "t"},
         BIVARIATE | {"name": "same", "effects": "shifted_exponential", "bootstrap_effects": "same"},
     ]
-    study = {"replicates": 64, "n_boot": 39, "m": [15], "methods": ["bootstrap", "bootstrap_empirical"], "scenario": scenarios}
+    study = {
+        "replicates": 64,
+        "n_boot": 39,
+        "m": [15],
+        "methods": ["bootstrap", "bootstrap_empirical"],
+        "scenario": scenarios,
+    }
     results = run_here(study, tmp_path)
     used = results.summary.groupby("scenario")["error_estimator"].agg(list).to_dict()
-    assert used == {"holds": ["paired"] * 2, "wrong": ["conditional"] * 2, "heavy": ["indicator"] * 2, "same": ["indicator"]}
+    assert used == {
+        "holds": ["paired"] * 2,
+        "wrong": ["conditional"] * 2,
+        "heavy": ["indicator"] * 2,
+        "same": ["indicator"],
+    }
     assert "skipped in 'same': method 'bootstrap' needs normal" in results.notes[0]
 
 

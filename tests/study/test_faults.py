@@ -82,7 +82,9 @@ def test_a_killed_worker_of_two_on_loopback(study, tmp_path, spawn, cli):
     assert_undisturbed(study, tmp_path)
 
 
-@pytest.mark.parametrize(("number", "send"), [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill), (signal.SIGKILL, os.kill)])
+@pytest.mark.parametrize(
+    ("number", "send"), [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill), (signal.SIGKILL, os.kill)]
+)
 def test_a_signal_leaves_no_process_and_a_run_that_resumes(number, send, study, tmp_path, spawn):
     driver, children = under_way(spawn, study, tmp_path, "--workers", 1)
     send(driver.pid, number)
@@ -115,7 +117,16 @@ def test_the_driver_killed_at_20_random_moments(study, tmp_path, spawn):
     with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster:
         kills, folders = 0, [out]
         while kills < 20:
-            drivers = spawn("-c", SMALL_TASKS + FORKING, study, folders[-1], cluster.scheduler_address, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=None)
+            drivers = spawn(
+                "-c",
+                SMALL_TASKS + FORKING,
+                study,
+                folders[-1],
+                cluster.scheduler_address,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=None,
+            )
             while kills < 20 and not (folders[-1] / "summary.csv").exists():
                 before = set(folders[-1].glob("chunks/*/*"))
                 print(file=drivers.stdin, flush=True)
@@ -135,7 +146,10 @@ def test_the_driver_killed_at_20_random_moments(study, tmp_path, spawn):
 
 
 def test_the_scheduler_is_lost(study, tmp_path, spawn):
-    code = f"import distributed, time; c = distributed.LocalCluster(n_workers=1, threads_per_worker=1, **{LOOPBACK}); print(c.scheduler_address, flush=True); time.sleep(300)"
+    code = (
+        "import distributed, time; c = distributed.LocalCluster(n_workers=1, threads_per_worker=1, "
+        f"**{LOOPBACK}); print(c.scheduler_address, flush=True); time.sleep(300)"
+    )
     scheduler = spawn("-c", code, stdout=subprocess.PIPE)
     driver, _ = under_way(spawn, study, tmp_path, "--scheduler", scheduler.stdout.readline().strip())
     os.killpg(scheduler.pid, signal.SIGKILL)

@@ -35,7 +35,9 @@ def whole(tmp_path_factory):
 def computed(monkeypatch):
     """The sizes of the chunks that were computed."""
     sizes, record = [], backlog.Backlog.record
-    monkeypatch.setattr(backlog.Backlog, "record", lambda self, chunk, *rest: (sizes.append(chunk.rows), record(self, chunk, *rest)))
+    monkeypatch.setattr(
+        backlog.Backlog, "record", lambda self, chunk, *rest: (sizes.append(chunk.rows), record(self, chunk, *rest))
+    )
     return sizes
 
 
@@ -76,7 +78,9 @@ def test_a_strangers_results_are_not_overwritten(tmp_path):
         run_here(SMALL, tmp_path)
 
 
-@pytest.mark.parametrize("damage", [lambda raw: raw[:-9], lambda raw: raw[:99] + bytes([raw[99] ^ 1]) + raw[100:], lambda raw: b""])
+@pytest.mark.parametrize(
+    "damage", [lambda raw: raw[:-9], lambda raw: raw[:99] + bytes([raw[99] ^ 1]) + raw[100:], lambda raw: b""]
+)
 def test_a_damaged_chunk_is_found_and_recomputed(whole, tmp_path, damage, computed):
     folder = shutil.copytree(whole, tmp_path / "run")
     chunks(folder)[1].write_bytes(damage(chunks(folder)[1].read_bytes()))
@@ -129,7 +133,7 @@ def test_a_second_driver_is_refused(tmp_path):
 
 def test_shards(whole, tmp_path, cli):
     for K in (1, 3, 4):
-        run_here(STUDY, tmp_path / "run", shard=(K, 4), tasks=1 if K == 4 else None)
+        run_here(STUDY, tmp_path / "run", shard=(K, 4), tasks=0 if K == 4 else None)
     assert "3 shards" in cli("status", tmp_path / "run")[1]
     status, _, message = cli("merge", tmp_path / "run")
     assert (status, "shards: 2/4, 4/4" in message) == (2, True)
@@ -142,7 +146,14 @@ def test_shards(whole, tmp_path, cli):
 
 
 def test_a_precision_target_stops_at_the_same_place_however_it_is_run(tmp_path):
-    study = {"replicates": 100, "max_replicates": 3000, "target_mcse": 1e-4, "m": [10, 40, 640], "methods": ["naive"], "scenario": [BALANCED]}
+    study = {
+        "replicates": 100,
+        "max_replicates": 3000,
+        "target_mcse": 1e-4,
+        "m": [10, 40, 640],
+        "methods": ["naive"],
+        "scenario": [BALANCED],
+    }
     results = run_here(study, tmp_path / "once")
     assert results.summary["replicates"].tolist() == [3000, 1600, 100]
     assert (results.summary["error_mcse"] <= 1e-4).tolist() == [False, True, True]
@@ -162,6 +173,8 @@ def test_every_stored_format_opens_whole(version):
 
 
 def test_a_newer_format_is_refused(whole, tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps(json.loads((whole / "run.json").read_text()) | {"format_version": 99}))
+    (tmp_path / "run.json").write_text(
+        json.dumps(json.loads((whole / "run.json").read_text()) | {"format_version": 99})
+    )
     with pytest.raises(mfhsim.InputError, match="format 99, from a newer"):
         mfhsim.load_results(tmp_path)

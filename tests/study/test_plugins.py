@@ -54,16 +54,31 @@ def test_a_users_structure_design_and_generator(tmp_path):
         theta = 3 * rng.normal(size=X.shape[:2])
         return theta, theta
 
-    scenario = {"name": "a", "s": 2, "structure": exchangeable, "params": {"psi": [1.0, 1.0]}, "design": design, "generator": noiseless}
-    summary = run_here({"replicates": 5, "n_boot": 10, "m": [12], "methods": ["direct", "bootstrap"], "scenario": [scenario]}, tmp_path).summary
+    scenario = {
+        "name": "a",
+        "s": 2,
+        "structure": exchangeable,
+        "params": {"psi": [1.0, 1.0]},
+        "design": design,
+        "generator": noiseless,
+    }
+    summary = run_here(
+        {"replicates": 5, "n_boot": 10, "m": [12], "methods": ["direct", "bootstrap"], "scenario": [scenario]}, tmp_path
+    ).summary
     row = summary.set_index("method").loc["direct"]
-    assert (row["coverage"], row["error_estimator"], row["structure"]) == (pytest.approx(1), "indicator", "exchangeable")
+    assert (row["coverage"], row["error_estimator"], row["structure"]) == (
+        pytest.approx(1),
+        "indicator",
+        "exchangeable",
+    )
 
 
 def test_a_failure_is_counted_shown_and_replayed(tmp_path, cli):
     (tmp_path / "flaky_method.py").write_text(FLAKY)
     study = tmp_path / "s.toml"
-    study.write_text(STUDY_FILE.replace("n_boot = 40", "methods = ['naive', 'flaky_method:flaky']").replace("[15, 30]", "[15]"))
+    study.write_text(
+        STUDY_FILE.replace("n_boot = 40", "methods = ['naive', 'flaky_method:flaky']").replace("[15, 30]", "[15]")
+    )
     with pytest.warns(mfhsim.MfhsimWarning, match=r"replicate \d+: flaky raised ZeroDivisionError: too large"):
         summary = run_here(study, tmp_path / "out").summary.set_index("method")
     failed = pd.read_csv(tmp_path / "out" / "exceptions.csv")["replicate"]
@@ -78,8 +93,13 @@ def test_a_failure_is_counted_shown_and_replayed(tmp_path, cli):
         run_here(study, tmp_path / "out")
 
 
-@pytest.mark.parametrize(("result", "message"), [(np.eye(3), "shape"), (-np.eye(2), "negative variance"), (np.full((2, 2), np.nan), "not finite")])
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [(np.eye(3), "shape"), (-np.eye(2), "negative variance"), (np.full((2, 2), np.nan), "not finite")],
+)
 def test_an_estimator_that_always_fails_still_ends_in_a_table(result, message, tmp_path):
-    results = run_here({"replicates": 4, "m": [15], "estimators": [lambda y, X, D: result], "scenario": [BIVARIATE]}, tmp_path)
+    results = run_here(
+        {"replicates": 4, "m": [15], "estimators": [lambda y, X, D: result], "scenario": [BIVARIATE]}, tmp_path
+    )
     assert results.summary[["coverage", "failure_rate"]].to_numpy().tolist() == [[0, 1]] * 2
     assert message in results.exceptions["message"][0]

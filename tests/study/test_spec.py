@@ -57,7 +57,9 @@ def test_a_study_file_saved_on_windows(encoding, tmp_path):
     assert mfhsim.load_study(tmp_path / "s.toml").m == [15, 30]
 
 
-@pytest.mark.parametrize("path", [*ROOT.glob("experiments/*.toml"), *ROOT.glob("mfhsim/examples/*.toml")], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [*ROOT.glob("experiments/*.toml"), *ROOT.glob("mfhsim/examples/*.toml")], ids=lambda path: path.stem
+)
 def test_the_shipped_studies_are_valid(path):
     study = mfhsim.load_study(path)
     small = [scenario.model_copy(update={"m": [15]}) for scenario in study.scenario if scenario.s != 4]
