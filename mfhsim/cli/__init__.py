@@ -1,5 +1,6 @@
 """The command line. Each command imports its work when it runs, so that `--help` is quick."""
 
+import io
 import sys
 import warnings
 from typing import Annotated, Any
@@ -29,6 +30,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. The exit status is 2 for bad input, and 1 for a run that stopped early."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
     with warnings.catch_warnings():
         warnings.simplefilter("always", MfhsimWarning)
         warnings.showwarning = _show_warning

@@ -25,6 +25,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# Bytes that Windows-1252 lacks, a UTF-8 accent, or a run of high bytes as in a Cyrillic or Asian code page.
+_NOT_WESTERN = re.compile(rb"[\x00\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]|[\xa1-\xff]{4}")
 
 
 def decode(raw: bytes, source: str, encoding: str | None) -> str:
@@ -40,7 +42,7 @@ def decode(raw: bytes, source: str, encoding: str | None) -> str:
     except UnicodeError as error:
         line = len(raw[: getattr(error, "start", 0) + 1].splitlines())
         fault = f"{source}, line {line} is not {encoding or 'UTF-8'}"
-        if encoding or raw.startswith(codecs.BOM_UTF8) or re.search(b"[\x00\x81\x8d\x8f\x90\x9d]", raw):
+        if encoding or raw.startswith(codecs.BOM_UTF8) or _NOT_WESTERN.search(raw):
             raise InputError(f"{fault}; name the file's encoding with --encoding") from None
         warnings.warn(
             f"{fault}, so the file is read as Windows-1252. If names look wrong, give --encoding",
@@ -109,7 +111,7 @@ def _read_text(path: Path, wanted: list[str], encoding: str | None) -> Table:
     source = str(path)
     text = re.sub(r'" +(?=[,;\t|\r\n]|$)', '"', decode(path.read_bytes(), source, encoding).rstrip("\x1a"))
     if "\0" in text:
-        raise InputError(f"{source} is not a text table; the formats read are CSV, TSV, xlsx and Parquet")
+        raise InputError(f"{source} holds a NUL byte, so it is no text table; the formats read are CSV, TSV, xlsx and Parquet")
     delimiter = max(
         ",;\t|", key=lambda mark: _find_header(_filled(_split(text, mark, source, False), source), wanted)[:2]
     )

@@ -19,7 +19,7 @@ from ..study.store import Store
 from .canvas import COLOURS, Style, curves, grid, legend, literal, m_axis
 
 _EXACT: Style = {"color": "black", "marker": "x", "linestyle": "none", "markersize": 7, "zorder": 5}
-_REFERENCE: Style = {"color": "0.25", "linewidth": 0.8}
+_REFERENCE: Style = {"color": "0.1", "linewidth": 2.5, "alpha": 0.25}
 _GUIDES = {1.0: "$m^{-1}$", 1.5: "$m^{-3/2}$", 2.0: "$m^{-2}$"}
 
 

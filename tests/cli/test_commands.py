@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -67,6 +68,12 @@ def test_fit_differences_and_regions(example, tmp_path, cli):
     regions = pd.read_parquet(tmp_path / "r.parquet")
     assert (regions["threshold"] > 5.9).all()
     assert "shape_men_women" in regions
+
+
+def test_a_name_that_the_terminal_cannot_show(example):
+    example.write_text(example.read_text().replace("00001", "Doña Ana"), "utf-8")
+    command = [sys.executable, "-m", "mfhsim", "fit", example, *MODEL, "--method", "naive"]
+    assert rb"Do\xf1a Ana" in subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
 
 
 def test_fit_never_overwrites_its_data(example, cli):

@@ -34,7 +34,7 @@ def sample(request, tmp_path):
     """The clean table, in units large enough for thousands, with a gap and an accent; and a reader."""
     path, area, formulas, se = request.param
     frame = pd.read_csv(path, dtype={area: str}, skiprows=int(area == "area"))
-    numeric = frame.columns[frame.dtypes == float]
+    numeric = frame.select_dtypes(float).columns
     frame[numeric] = (frame[numeric] * 1000 + 0.25).round(2)
     frame.loc[0, area], frame.loc[1, area], frame.loc[2, area] = "Doña Ana", "NA", "06037"
     frame.loc[3, formulas[0].split()[0]] = np.nan
@@ -121,6 +121,8 @@ def with_cell(frame, row, column, value):
         (lambda f: text(f, header=False), "unknown column"),
         (lambda f: text(f[:0]), "no rows"),
         (lambda f: "", "is empty"),
+        (lambda f: text(f).replace("Doña Ana", "Москва").encode("cp1251"), "line 2 is not UTF-8.*--encoding"),
+        (lambda f: text(f).encode().replace(b"06037", b"\xe9"), "line 4 is not UTF-8.*--encoding"),
         (lambda f: workbook(with_cell(f, 5, -1, "=1+1")), "never calculated"),
         (lambda f: workbook(f)[:500], "not a readable xlsx"),
     ],
