@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from mfhsim.study import backlog, cluster
 from mfhsim.study.cell import Experiment
 from mfhsim.study.run import opened
 from mfhsim.study.simulate import simulate
-from mfhsim.study.store import encode
+from mfhsim.study.store import Chunk, encode
 
 GROUPED = {"name": "grouped", "A": [[2.0, 1.0], [1.0, 2.0]], "sampling_variances": [2.0, 1.0, 0.5]}
 # Reports the peak memory of this process alone; getrusage would count its parent's and its workers'.
@@ -72,7 +73,7 @@ def many_areas(data: pd.DataFrame) -> Lines:
 
 def whole_run(data: pd.DataFrame) -> Lines:
     """A paired bootstrap study on the 1984 design, from the command's start to its tables."""
-    fit, replicates = fit_year(data, 1984, "reml"), 12_000
+    fit, replicates = fit_year(data, 1984, "reml"), 8_000
     Y = samples(fit, 20_000)
     text = f'replicates = {replicates}\nestimators = ["reml"]\n[[scenario]]\nname = "income"\n'
     text += "".join(f"{key} = {getattr(fit, key).round(10).tolist()}\n" for key in ("A", "X", "D"))
@@ -82,17 +83,29 @@ def whole_run(data: pd.DataFrame) -> Lines:
         before = per_fit(fit, Y, "unstructured")
         one = run(Path(folder, "1"), "--workers", 1)[0]
         kernel = (before + per_fit(fit, Y, "unstructured")) / 2
-        two = run(Path(folder, "2"), "--workers", 2)[0]
-        fixed = run(Path(folder, "1"))[0]  # nothing is left to do: start-up and the summary
     each = one / (replicates * 401)
     yield (
         "a whole run on one worker",
         f"{kernel / each:.0%} of `fit_many`'s fits a second ({each * 1e6:.1f} µs a refit)",
     )
-    yield (
-        "two workers against one",
-        f"{one / two:.2f} times ({one:.1f} s, {two:.1f} s, of which {fixed:.1f} s is serial)",
-    )
+
+
+def two_workers(data: pd.DataFrame) -> Lines:
+    """One study on warm clusters of one and two workers, in alternation, since a shared machine's speed drifts."""
+    study = mfhsim.Study(replicates=10_000, m=[60], scenario=[GROUPED])
+
+    def wall(client: Any, study: mfhsim.Study) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.perf_counter()
+            mfhsim.run_study(study, folder, client, report=False, progress=False)
+            return time.perf_counter() - began
+
+    with cluster.local(1) as (one, _), cluster.local(2) as (two, _):
+        for client in (one, two):
+            wall(client, study.model_copy(update={"replicates": 500}))
+        slow, fast = np.array([(wall(one, study), wall(two, study)) for _ in range(5)]).T
+    rounds = ", ".join(f"{ratio:.2f}" for ratio in slow / fast)
+    yield "two workers against one", f"{slow.sum() / fast.sum():.2f} times (rounds: {rounds})"
 
 
 def _replicate_seconds(scenario: dict[str, Any], m: int, n_boot: int) -> float:
@@ -124,6 +137,11 @@ def _cheap_study(replicates: int) -> mfhsim.Study:
     return mfhsim.Study(replicates=replicates, m=[30], n_boot=20, scenario=[GROUPED])
 
 
+def _copies(key: str, table: pa.Table, replicates: int) -> Iterator[tuple[Chunk, bytes]]:
+    for start in range(0, replicates, len(table)):
+        yield encode(key, table.set_column(0, "replicate", pa.array(start + np.arange(len(table)))))
+
+
 def driver_memory(data: pd.DataFrame) -> Lines:
     """Resuming and reporting a folder filled with copies of 10,000 real replicates, through the driver's store."""
     for replicates in (10**5, 10**7):
@@ -133,10 +151,8 @@ def driver_memory(data: pd.DataFrame) -> Lines:
         with tempfile.TemporaryDirectory() as folder:
             with opened(plan, Path(folder), None, print) as run:
                 work = backlog.Backlog(run.store, run.manifest)
-                for start in range(0, replicates, len(table)):
-                    work.record(
-                        *encode(key, table.set_column(0, "replicate", pa.array(start + np.arange(len(table))))), 1.0
-                    )
+                for chunk in _copies(key, table, replicates):
+                    work.record(*chunk, 1.0)
             study = f"mfhsim.Study(replicates={replicates}, m=[30], n_boot=20, scenario=[{GROUPED}])"
             wall, peak = measure(f"import mfhsim; mfhsim.run_study({study}, {folder!r})")
             files = len(list(Path(folder).glob("chunks/*/*")))
@@ -153,3 +169,12 @@ def task_cost(data: pd.DataFrame) -> Lines:
     backlog.LONGEST_TASK_SECONDS = usual
     cost = (marks[-1][0] - marks[1][0]) / ((marks[-1][1] - marks[1][1]) / plan.manifest.cells[0].batch)
     yield "scheduler and driver, CPU time for a task", f"{cost * 1e3:.1f} ms"
+
+    plan = prepare(_cheap_study(400_000))
+    ((key, cell),) = plan.cells.items()
+    chunks = list(_copies(key, simulate(Experiment(cell), 0, 2000), 400_000))
+    with tempfile.TemporaryDirectory() as folder, opened(plan, Path(folder), None, print) as run:
+        work, began = backlog.Backlog(run.store, run.manifest), time.process_time()
+        for chunk in chunks:
+            work.record(*chunk, 1.0)
+        yield "driver, CPU time to store and merge a replicate", f"{(time.process_time() - began) / 0.4:.1f} µs"

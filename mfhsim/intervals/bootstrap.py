@@ -9,6 +9,7 @@ from ..model.fitter import Fitter
 from ..model.registry import make_structure
 from .inference import Inference
 from .normal import Bounds
+from .resample import NUMBERS_AT_ONCE
 from .targets import Targets
 
 
@@ -25,8 +26,10 @@ def upper_order_statistic(draws: np.ndarray, tail: float) -> np.ndarray:
 
 def smooth(fits: Inference, level: float) -> Bounds:
     """Equal tails of F*(r) = mean Phi((mu-hat* + r sigma-hat* - mu*) / sigma), in which T* is integrated out."""
-    run = fits.bootstrap
-    return fits.scaled(*smooth_quantiles(run.gap, run.sd, run.sigma, (1 - level) / 2))
+    run, size = fits.bootstrap, max(1, NUMBERS_AT_ONCE // fits.bootstrap.gap[0].size)
+    blocks = [slice(first, first + size) for first in range(0, fits.targets.n, size)]
+    ends = [smooth_quantiles(run.gap[own], run.sd[own], run.sigma[own], (1 - level) / 2) for own in blocks]
+    return fits.scaled(*np.concatenate(ends, axis=1))
 
 
 def empirical(fits: Inference, level: float) -> Bounds:

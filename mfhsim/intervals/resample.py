@@ -42,7 +42,8 @@ class Bootstrap:
         self.fitter, self.layout, self.A, self.plan = fitter, fitter.layout, A, plan
         self._parts, self._on_rows = targets.parts(self.layout), targets.on_rows(self.layout)
         r, B, s = len(A), plan.n_boot, self.layout.s
-        self.gap, self.sd = np.empty((2, targets.n, r, B))
+        # A very large bootstrap is kept in single precision: 1e-7 of rounding against 1e-2 of noise in each draw.
+        self.gap, self.sd = np.empty((2, targets.n, r, B), np.float32 if targets.n * B > 4_000_000 else float)
         self.pivot = np.empty((targets.n * plan.pivots, r, B))
         self.distance = np.empty((0 if plan.region_areas is None else len(plan.region_areas), r, B))
         self.failed, self.scatter = np.zeros(r), np.zeros((r, len(self.layout.X), s, s))
@@ -90,7 +91,9 @@ class Bootstrap:
 
     def mse(self) -> np.ndarray:
         """(n, r) Butar and Lahiri's (2003) estimate: 2 g1 - mean g1*, kept at 0 or above, plus mean gap^2."""
-        g1, gap2 = (np.einsum("nrb,nrb->nr", values, values) / self.plan.n_boot for values in (self.sd, self.gap))
+        g1, gap2 = (
+            np.einsum("nrb,nrb->nr", values, values, dtype=float) / self.plan.n_boot for values in (self.sd, self.gap)
+        )
         return np.maximum(2 * self.sigma**2 - g1, 0) + gap2
 
 

@@ -111,7 +111,9 @@ def _read_text(path: Path, wanted: list[str], encoding: str | None) -> Table:
     source = str(path)
     text = re.sub(r'" +(?=[,;\t|\r\n]|$)', '"', decode(path.read_bytes(), source, encoding).rstrip("\x1a"))
     if "\0" in text:
-        raise InputError(f"{source} holds a NUL byte, so it is no text table; the formats read are CSV, TSV, xlsx and Parquet")
+        raise InputError(
+            f"{source} holds a NUL byte, so it is no text table; the formats read are CSV, TSV, xlsx and Parquet"
+        )
     delimiter = max(
         ",;\t|", key=lambda mark: _find_header(_filled(_split(text, mark, source, False), source), wanted)[:2]
     )
