@@ -57,7 +57,7 @@ def against_metafor(data: pd.DataFrame) -> Lines:
     univariate = fit_year(data, 1984, "reml", (4,))
     for label, fit, model, n, theirs in [
         ("unstructured, s = 3, against rma.mv", fit_year(data, 1984, "reml"), "unstructured", 20_000, 12),
-        ("Rao-Yu, s = 8, against rma.mv", fit_series(data, "rao_yu", "reml"), "rao_yu", 2_000, 3),
+        ("Rao-Yu, s = 8, against rma.mv", fit_series(data, "rao_yu", "reml"), "rao_yu", 2_000, 2),
         ("univariate, against rma.mv", univariate, "rma.mv", 50_000, 30),
         ("univariate, against rma.uni", univariate, "rma.uni", 50_000, 100),
     ]:

@@ -92,7 +92,7 @@ def whole_run(data: pd.DataFrame) -> Lines:
 
 def two_workers(data: pd.DataFrame) -> Lines:
     """One study on warm clusters of one and two workers, in alternation, since a shared machine's speed drifts."""
-    study = mfhsim.Study(replicates=10_000, m=[60], scenario=[GROUPED])
+    study = mfhsim.Study(replicates=24_000, m=[60], scenario=[GROUPED])
 
     def wall(client: Any, study: mfhsim.Study) -> float:
         with tempfile.TemporaryDirectory() as folder:
@@ -103,7 +103,7 @@ def two_workers(data: pd.DataFrame) -> Lines:
     with cluster.local(1) as (one, _), cluster.local(2) as (two, _):
         for client in (one, two):
             wall(client, study.model_copy(update={"replicates": 500}))
-        slow, fast = np.array([(wall(one, study), wall(two, study)) for _ in range(5)]).T
+        slow, fast = np.array([(wall(one, study), wall(two, study)) for _ in range(3)]).T
     rounds = ", ".join(f"{ratio:.2f}" for ratio in slow / fast)
     yield "two workers against one", f"{slow.sum() / fast.sum():.2f} times (rounds: {rounds})"
 

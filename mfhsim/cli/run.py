@@ -68,7 +68,8 @@ def run(
             raise KeyboardInterrupt
 
     resume = f"What was finished is stored. To resume, run the same command: {shlex.join(['mfhsim', *sys.argv[1:]])}"
-    handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # respects nohup
+    handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM, *hangup)}
     try:
         from ..api.studies import run_study
 

@@ -94,7 +94,9 @@ def _binary(operation: Any, result: Any, emit: Callable[..., Any]) -> None:
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
-    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])  # allows fused multiply-add
+    # No fast-math flags: where LLVM may fuse a multiply and an add, freshly compiled and cached code round
+    # differently, and a study's digits would depend on which a worker happened to run.
+    return lambda builder, a, b: getattr(builder, name)(a, b)
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:

@@ -9,8 +9,10 @@ from mfhsim.kernels import compiler
 
 USE = """
 import numpy as np
-from mfhsim.kernels.predict import colour
-print(colour(np.zeros(1), np.full((1, 1, 1, 1), 2.0), np.full((1, 1, 1, 1), 3.0)).item())
+import mfhsim
+identity = np.tile(np.eye(3), (15, 1, 1))
+Y = 2 * np.random.default_rng(1).normal(size=(200, 15, 3))
+print(mfhsim.fit_many(Y, identity, identity, "rao_yu", "ml").A.tobytes().hex())
 """
 
 
@@ -25,7 +27,8 @@ def test_workers_that_start_at_once_compile_once_and_write_nothing_in_the_instal
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     workers = [subprocess.Popen([sys.executable, "-B", "-c", USE], **options, **pipes) for _ in range(3)]
     outputs, notices = zip(*(worker.communicate() for worker in workers), strict=True)
-    assert outputs == ("6.0\n",) * 3
+    assert outputs[0]
+    assert len(set(outputs)) == 1  # the worker that compiled and those that loaded its cache agree to the bit
     assert sum("compiling" in notice for notice in notices) == 1
     assert sorted((tmp_path / "site").rglob("*")) == before
 
