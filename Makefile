@@ -27,6 +27,17 @@ INCOME ?= ../shared/data/fmedn89csv.csv
 bench: install
 	$(BIN)/python experiments/bench.py $(INCOME)
 
+# For instance `make results-theorem`: run a study of experiments/ and copy its tables and figures to results/.
+RUNS ?= runs
+KEPT_theorem = *.csv *.png *.pdf
+KEPT_limits = summary.csv rates.csv error_vs_m.*
+KEPT_analytic = summary.csv rates.csv error_vs_m.*
+KEPT_methods = summary.csv comparisons.csv mse.csv coverage_vs_length.* zip_plot.png
+results-%: install
+	$(BIN)/mfhsim run experiments/$*.toml --out $(RUNS)/$*
+	mkdir -p results/$*
+	cp $(addprefix $(RUNS)/$*/,$(KEPT_$*)) results/$*
+
 # These two need root and iproute2; the first also Debian's slurmctld, slurmd and slurm-client.
 slurm-test: install
 	PATH="$(CURDIR)/$(BIN):$$PATH" cluster/slurm_test.sh

@@ -67,7 +67,7 @@ def spread_against_mcse(seeds: int, replicates: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=400)
     seeds = parser.parse_args().seeds
     print("right / wrong verdicts in 1,000 noisy copies")
     shares = {

@@ -24,7 +24,7 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^DPX<>h*p8"
 DASHES = ["-", "--", ":", "-."]
 MOST_PANELS = 24
-MOST_CURVES = 8
+MOST_CURVES = 12
 Style = dict[str, Any]
 
 
@@ -141,12 +141,12 @@ def curves(
     series = [name for name in ("estimator", "method") if name in table and name not in panel]
     if len(series) == 2 and (
         table["method"].nunique() > len(DASHES)
-        or table.groupby(series).ngroups > MOST_CURVES
+        or len(table[[*panel, *series]].drop_duplicates()) > MOST_CURVES * table.groupby(panel).ngroups
         or table["estimator"].nunique() == 1
     ):
         panel.append(series.pop(0))
     styles = _styles(table, series[0], series[1] if len(series) == 2 else None)
-    panels = list(table.groupby(panel, sort=False))
+    panels = list(table.groupby(panel))
     across = table[panel[-1]].nunique()
     figure, axes = grid(
         min(len(panels), MOST_PANELS),

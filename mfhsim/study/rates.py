@@ -86,7 +86,9 @@ def fit_rate(m: ArrayLike, error: ArrayLike, mcse: ArrayLike) -> Rate:
     _, low, high, _ = _power_law(sizes[first:], e[first:], se[first:])
     if high < DIVIDE:
         # A steep fall into noise may be a slow error on its way through zero, unless the bounds rule that out.
-        if abs(e[-1]) + 2 * se[-1] > abs(e[first]) * (sizes[-1] / sizes[first]) ** DIVIDE:
+        # Four resolved points on one power law are no such crossing.
+        bounded = abs(e[-1]) + 2 * se[-1] <= abs(e[first]) * (sizes[-1] / sizes[first]) ** DIVIDE
+        if not bounded and resolved[first:].sum() < 4:
             return result("unresolved", "noise at the largest m could hide a slower error", first)
         return result("consistent", "the error falls faster than m^-1.25", first)
     if low <= DIVIDE:

@@ -16,6 +16,7 @@ from .summary import Row, summarise_cell
 from .task import thread_pools
 
 TABLES = ("summary", "rates", "conditions", "mse", "comparisons", "exceptions")
+ASYMPTOTIC_M = 240
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ def _notes(summary: pd.DataFrame, exceptions: pd.DataFrame, manifest: Manifest) 
         notes.append(
             f"estimates of coverage disagree in {places(rows)}. Between conditional and paired, the likely cause is "
             "a small n_boot, whose bias only the paired estimate removes"
+        )
+    if summary["m"].nunique() >= 3 and summary["m"].max() < ASYMPTOTIC_M:
+        notes.append(
+            f"the verdicts describe m up to {summary['m'].max()}; limiting rates seldom show below m = {ASYMPTOTIC_M}"
         )
     if len(exceptions):
         first = exceptions.iloc[0]
