@@ -170,11 +170,13 @@ def task_cost(data: pd.DataFrame) -> Lines:
     cost = (marks[-1][0] - marks[1][0]) / ((marks[-1][1] - marks[1][1]) / plan.manifest.cells[0].batch)
     yield "scheduler and driver, CPU time for a task", f"{cost * 1e3:.1f} ms"
 
-    plan = prepare(_cheap_study(400_000))
+    plan = prepare(_cheap_study(2_000_000))
     ((key, cell),) = plan.cells.items()
-    chunks = list(_copies(key, simulate(Experiment(cell), 0, 2000), 400_000))
+    chunks = list(
+        _copies(key, simulate(Experiment(cell), 0, 25_000), 2_000_000)
+    )  # the size of a task on a large cluster
     with tempfile.TemporaryDirectory() as folder, opened(plan, Path(folder), None, print) as run:
         work, began = backlog.Backlog(run.store, run.manifest), time.process_time()
         for chunk in chunks:
             work.record(*chunk, 1.0)
-        yield "driver, CPU time to store and merge a replicate", f"{(time.process_time() - began) / 0.4:.1f} µs"
+        yield "driver, CPU time to store and merge a replicate", f"{(time.process_time() - began) / 2:.1f} µs"

@@ -10,7 +10,7 @@ from .store import MERGE_FILES, MERGED_NUMBERS, Chunk, DamagedChunk, Store, gaps
 from .summary import replicates_wanted
 
 TASK_SECONDS = 8.0
-SECONDS_PER_SLOT = 0.03  # on a large cluster tasks grow, so that about 30 a second reach the driver
+SECONDS_PER_SLOT = 0.1  # on a large cluster tasks grow, so that about 10 a second reach the driver
 LONGEST_TASK_SECONDS = 120.0
 
 
