@@ -22,9 +22,9 @@ def make_fitter(design: Design, structure: Any, estimator: Any, times: Any) -> F
     fitter = Fitter(design, make_structure(structure, design.D.shape[1], times), make_rule(estimator))
     if design.known.any():
         names = some(design.areas[i] for i in np.flatnonzero(design.known.any(axis=1)).tolist())
-        remedy = " They make the ML likelihood unbounded at a singular A, so prefer 'adjusted_reml'."
+        remedy = " They can make the likelihood unbounded at a singular A, so prefer 'adjusted_reml'."
         message = f"estimates with zero sampling variance are taken as known exactly, in area {names}."
-        warnings.warn(message + remedy * (fitter.estimator.name in ("ml", "em")), MfhsimWarning, stacklevel=3)
+        warnings.warn(message + remedy * (fitter.estimator.name in ("ml", "reml", "em")), MfhsimWarning, stacklevel=3)
     return fitter
 
 

@@ -127,12 +127,14 @@ def curves(
     finish: Callable[[Axes, pd.DataFrame], None] = m_axis,
     keys: Sequence[tuple[str, Style]] = (),
     split: Sequence[str] = (),
-) -> Figure:
+) -> Figure | None:
     """One panel to a setting and one curve to an estimator and method; crowded panels split by estimator.
 
     `draw` adds a curve, `finish` completes a panel, `keys` are further legend entries, and `split` names more
-    columns that tell panels apart.
+    columns that tell panels apart. An empty table has no figure.
     """
+    if not len(table):
+        return None
     panel = [
         "scenario",
         *(name for name in ("target", "level") if name in table and table[name].nunique() > 1),

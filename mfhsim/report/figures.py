@@ -49,7 +49,7 @@ def _exact_key(summary: pd.DataFrame) -> list[tuple[str, Style]]:
     return [("exact", _EXACT)] if summary["error_exact"].notna().any() else []
 
 
-def coverage_vs_m(results: Results) -> Figure:
+def coverage_vs_m(results: Results) -> Figure | None:
     """Coverage against the number of areas, with the nominal level."""
     table = results.summary.assign(coverage_exact=lambda rows: rows["level"] + rows["error_exact"])
     return curves(
@@ -107,7 +107,7 @@ def _guides(ax: Axes, rows: pd.DataFrame) -> None:
     ax.set_xlim(m[0] / 1.2, m[1] * max(1.2, (m[1] / m[0]) ** 0.19))
 
 
-def error_vs_m(results: Results) -> Figure:
+def error_vs_m(results: Results) -> Figure | None:
     """The size of the coverage error on log-log axes. A straight line's slope is the rate."""
     point: Style = {"color": "0.3", "linestyle": "none", "marker": "o"}
     keys = [("over-covers", point), ("under-covers", point | {"markerfacecolor": "white"})]
@@ -115,7 +115,7 @@ def error_vs_m(results: Results) -> Figure:
     return curves(results.summary, _log_error, "|coverage − nominal|", _guides, [*keys, *_exact_key(results.summary)])
 
 
-def scaled_error(results: Results) -> Figure:
+def scaled_error(results: Results) -> Figure | None:
     """The error times m^(3/2), which stays bounded where the theorem holds."""
     table = results.summary.assign(error=lambda rows: rows["error"] - rows["rank_offset"])
     table = table.assign(**{name: table[name] * table["m"] ** 1.5 for name in ("error", "error_mcse", "error_exact")})
@@ -160,18 +160,18 @@ def _sizes(results: Results) -> tuple[pd.DataFrame, str]:
     return table.assign(**sizes), "median length" + " (vector: volume)" * bool(table["median_volume"].notna().any())
 
 
-def length_vs_m(results: Results) -> Figure:
+def length_vs_m(results: Results) -> Figure | None:
     """The median length of the intervals; an infinite median is not drawn."""
     table, label = _sizes(results)
     return curves(table, partial(_band, "size"), label)
 
 
-def boundary_rates(results: Results) -> Figure:
+def boundary_rates(results: Results) -> Figure | None:
     """How often the estimate of A is on the boundary of its parameter space."""
     return curves(results.conditions, partial(_band, "boundary_rate"), "share on the boundary")
 
 
-def conditions(results: Results) -> Figure:
+def conditions(results: Results) -> Figure | None:
     """The estimate of A: its bias and mean squared error should fall as 1/m, its mean distance as m^(-1/2)."""
 
     def finish(ax: Axes, rows: pd.DataFrame) -> None:
@@ -185,7 +185,7 @@ def conditions(results: Results) -> Figure:
     return curves(_stacked(table, labels), partial(_band, "value"), "scaled value", finish, split=["part"])
 
 
-def coverage_vs_length(results: Results) -> Figure:
+def coverage_vs_length(results: Results) -> Figure | None:
     """Coverage against length at each scenario's smallest m. The best method is leftmost on the nominal line."""
 
     def draw(ax: Axes, curve: pd.DataFrame, style: Style) -> None:

@@ -26,6 +26,12 @@ def test_the_report_of_an_unfinished_run_with_an_awkward_name(tmp_path, cli):
     assert r"&lt;script>alert(1)&lt;/script> \$\\frac\$ 5% \|" in (tmp_path / "tables/rates.md").read_text()
 
 
+def test_the_report_of_a_plug_in_that_always_fails(tmp_path, cli):
+    run_here({"replicates": 2, "m": [10], "estimators": [lambda y, X, D: 1 / 0], "scenario": [BALANCED]}, tmp_path)
+    assert cli("report", tmp_path)[0] == 0
+    assert "ZeroDivisionError" in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.parametrize(
     ("value", "mcse", "text"),
     [
