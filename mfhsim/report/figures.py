@@ -140,17 +140,13 @@ def tail_misses(results: Results) -> Figure | None:
     """How often the target lies to the left of the interval, and to the right."""
     table = _stacked(results.summary, {"left_miss": "left tail", "right_miss": "right tail"})
     keys = [("nominal", _REFERENCE)]
-    return (
-        curves(
-            table,
-            partial(_band, "value"),
-            "share missed",
-            _line_at(lambda level: (1 - level) / 2),
-            keys,
-            ["part"],
-        )
-        if len(table)
-        else None
+    return curves(
+        table,
+        partial(_band, "value"),
+        "share missed",
+        _line_at(lambda level: (1 - level) / 2),
+        keys,
+        ["part"],
     )
 
 
