@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from ..check import advice
-from ..check.plan import Candidate, candidates, study_keys, study_text
-from ..check.simulate import Cells, defined_cells, measure_all, usable_cores
+from ..check.plan import Candidate, candidates, estimators_and_methods, study_keys, study_text
+from ..check.simulate import defined_cells, measure_all, usable_cores
+from ..check.targets import CheckedTargets
 from ..check.truths import plausible_truths
 from ..errors import InputError, MfhsimWarning
 from ..intervals.methods import make_method
@@ -109,19 +110,20 @@ class Check:
 
 
 class CheckPlan:
-    """A check before it runs. `present` (m, s) marks the pairs of area and component that the table has."""
+    """A check before it runs, of the data y (m, s) and the estimate A."""
 
     def __init__(
         self,
         fitter: Fitter,
         model: Model,
-        data: tuple[np.ndarray, np.ndarray, np.ndarray],
+        y: np.ndarray,
+        A: np.ndarray,
+        targets: CheckedTargets,
         method: MethodLike,
         rivals: Sequence[tuple[EstimatorLike, MethodLike]] | None,
         **settings: Any,
     ) -> None:
-        y, self._present, A = data
-        self._design = design = fitter.design
+        self._targets, design = targets, fitter.design
         if design.known.any():
             raise InputError(
                 f"area {design.areas[int(design.known.any(axis=1).argmax())]} has zero sampling variance, so no "
@@ -130,13 +132,11 @@ class CheckPlan:
         chosen = candidates(Candidate(model.estimator, method), rivals)
         for wanted in (make_method(candidate.method) for candidate in chosen):
             if wanted.region or wanted.simultaneous:
-                raise InputError(f"a check is of intervals for single areas; for {wanted.name!r}, run a study")
+                raise InputError(f"a check is of intervals one by one; for {wanted.name!r}, run a study")
         self._truths = plausible_truths(fitter, y, A)
-        self._cells: Cells
-        chosen, self._cells = defined_cells(
-            Study(**study_keys(design, model, self._truths, chosen, **settings)), chosen
-        )
-        self.study = Study(**study_keys(design, model, self._truths, chosen, **settings))
+        study = Study(**study_keys(targets, model, self._truths, chosen, **settings))
+        defined, self._cells = defined_cells(study, chosen)
+        self.study = study.model_copy(update=estimators_and_methods(defined))
 
     def run(self, target_mcse: float, workers: int | None, progress: bool) -> Check:
         """Simulate, and warn if the analyst's own method is off."""
@@ -148,8 +148,7 @@ class CheckPlan:
         with bar("simulations", progress) as show:
             coverages = measure_all(
                 self._cells,
-                self._design,
-                self._present,
+                self._targets,
                 target_mcse,
                 threads,
                 lambda done: show(done, len(self._cells), "each of one method under one truth"),

@@ -8,26 +8,37 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, unknown
-from ..intervals.targets import Targets
+from ..intervals.targets import Difference, Targets
 from ..model.design import Design, numbers
 
 Labelled = tuple[Targets, pd.DataFrame]
 
 
-def _differences(design: Design, present: np.ndarray, pairs: Sequence[Any]) -> Labelled:
-    position, s = {area: i for i, area in enumerate(design.areas)}, present.shape[1]
+def list_differences(design: Design, present: np.ndarray, pairs: Sequence[Any]) -> list[Difference]:
+    """Each pair of area names, in each component that is `present` (m, s) for both."""
+    position = {area: i for i, area in enumerate(design.areas)}
+    differences = []
     for pair in pairs:
         if np.shape(pair) != (2,) or pair[0] == pair[1]:
             raise InputError(f"differences must be pairs of two different areas, not {pair!r}")
         if strange := [area for area in pair if area not in position]:
             raise unknown("area", strange[0], design.areas)
-    kept = [(i, j, a) for i, j in pairs for a in range(s) if present[[position[i], position[j]], a].all()]
-    if not kept:
+        first, second = (position[area] for area in pair)
+        shared = np.flatnonzero(present[first] & present[second]).tolist()
+        differences += [Difference(first, second, a, f"{pair[0]} - {pair[1]}") for a in shared]
+    if not differences:
         raise InputError("differences needs a pair of areas that have a component in common")
-    areas = np.array([position[area] for i, j, _ in kept for area in (i, j)])
-    weights = np.array([sign * np.eye(s)[a] for _, _, a in kept for sign in (1, -1)])
-    labels = pd.DataFrame([(f"{i} - {j}", design.components[a]) for i, j, a in kept], columns=["area", "component"])
-    return Targets(np.arange(len(areas)) // 2, areas, weights, len(kept)), labels
+    return differences
+
+
+def _differences(design: Design, present: np.ndarray, pairs: Sequence[Any]) -> Labelled:
+    listed, unit = list_differences(design, present, pairs), np.eye(present.shape[1])
+    areas = np.array([area for item in listed for area in (item.first, item.second)])
+    weights = np.array([sign * unit[item.component] for item in listed for sign in (1, -1)])
+    labels = pd.DataFrame(
+        [(item.label, design.components[item.component]) for item in listed], columns=["area", "component"]
+    )
+    return Targets(np.arange(len(areas)) // 2, areas, weights, len(listed)), labels
 
 
 def _combinations(present: np.ndarray, c: np.ndarray) -> Labelled:

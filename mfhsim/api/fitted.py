@@ -23,7 +23,7 @@ from ..intervals.targets import Targets
 from ..kernels.likelihood import evaluate
 from ..model.fitter import Fitter
 from ..model.protocols import EstimatorLike, Model
-from .choices import choose_targets
+from .choices import choose_targets, list_differences
 from .describe import Text, as_dict, as_html, as_text
 
 if TYPE_CHECKING:
@@ -290,12 +290,20 @@ class Fit:
         n_boot: int,
         seed: int,
         rivals: Sequence[tuple[EstimatorLike, MethodLike]] | None,
+        differences: Sequence[tuple[Any, Any]] | None,
     ) -> CheckPlan:
+        from ..check.targets import CheckedTargets
         from .checked import CheckPlan
 
-        self._checked(self._all.targets, make_method(method), level, n_boot, seed, None)
-        data = (self.y, self._present, self.A)
-        return CheckPlan(self._fitter, self._model, data, method, rivals, levels=[level], n_boot=n_boot, seed=seed)
+        design = self._fitter.design
+        # What `intervals` would refuse is refused here in the same words.
+        self._checked(
+            choose_targets(design, self._present, None, differences)[0], make_method(method), level, n_boot, seed, None
+        )
+        listed = [] if differences is None else list_differences(design, self._present, differences)
+        targets = CheckedTargets(design, self._present, list(dict.fromkeys(listed)))
+        settings = {"levels": [level], "n_boot": n_boot, "seed": seed}
+        return CheckPlan(self._fitter, self._model, self.y, self.A, targets, method, rivals, **settings)
 
     def check(
         self,
@@ -304,6 +312,7 @@ class Fit:
         n_boot: int = 199,
         seed: int = 1,
         *,
+        differences: Sequence[tuple[Any, Any]] | None = None,
         rivals: Sequence[tuple[EstimatorLike, MethodLike]] | None = None,
         target_mcse: float = 0.002,
         workers: int | None = None,
@@ -313,9 +322,10 @@ class Fit:
 
         It simulates at the fitted A and at others that the data do not rule out, and compares some `rivals`, which
         are pairs of an estimator and a method. Each goes on until its coverages have the standard error
-        `target_mcse`, or up to a cap. `workers` is a number of threads, by default one to a core.
+        `target_mcse`, or up to a cap. `workers` is a number of threads, by default one to a core. With `differences`,
+        the intervals are for those pairs of areas, as in `intervals`.
         """
-        return self._check_plan(method, level, n_boot, seed, rivals).run(target_mcse, workers, progress)
+        return self._check_plan(method, level, n_boot, seed, rivals, differences).run(target_mcse, workers, progress)
 
 
 def _warn(areas: pd.Series, affected: np.ndarray, message: str) -> None:

@@ -16,6 +16,7 @@ from ..intervals import normal
 from ..intervals.inference import View
 from ..simulate.batch import Batch
 from ..simulate.cell import Cell
+from .targets import Scored
 
 LEAST_REPLICATES = 256
 # A method that bootstraps or samples a posterior costs about ten times more, and stops sooner.
@@ -24,10 +25,10 @@ _MOST_NUMBERS = 30_000_000  # targets times replicates
 
 
 class Measured(NamedTuple):
-    """Coverages are of the fit's n targets: each scored area, in each component."""
+    """Coverages are of the cell's n targets."""
 
     replicates: int
-    by_component: list[McEstimate]  # averaged over areas
+    by_component: dict[int, McEstimate]  # averaged over its targets
     worst: int  # the target that is covered least often
     worst_coverage: McEstimate
     relative_length: McEstimate  # the median, over replicates, of the mean length over the direct interval's
@@ -36,10 +37,10 @@ class Measured(NamedTuple):
 
 @dataclass
 class Measurement:
-    """Of a cell with one method and level, and a target set for each component. Only `wanted` (n,) targets count."""
+    """Of a cell with one method and level."""
 
     cell: Cell
-    wanted: np.ndarray
+    scored: Scored
 
     def _batch(self, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The coverage (n, r), its paired estimate or NaN, and the length (n, r) over the direct interval's."""
@@ -61,14 +62,18 @@ class Measurement:
         return covered.astype(np.float32), paired.astype(np.float32), ratio.astype(np.float32)
 
     def _summary(self, covered: np.ndarray, paired: np.ndarray, ratio: np.ndarray) -> Measured:
-        cell, ratio = self.cell, ratio[self.wanted]
-        weights = np.concatenate([item.weights for item in cell.target_sets]) * self.wanted
+        weights, component = self.scored.weight, self.scored.component
+        counted = weights > 0
+        ratio = ratio[counted]
         if not np.isnan(paired).any() and (weights @ paired).var() < (weights @ covered).var():
             covered = paired
-        by_component = [mean_of(weights[span] @ covered[span] / weights[span].sum()) for span in cell.spans]
+        by_component = {
+            a: mean_of(np.average(covered[component == a], axis=0, weights=weights[component == a]))
+            for a in np.unique(component).tolist()
+        }
         # The lowest of many noisy means is too low. So half the replicates pick the area, and the rest measure it.
         picking, measuring = np.split(covered, 2, axis=1)
-        worst = int(np.where(self.wanted, picking.mean(axis=1), np.inf).argmin())
+        worst = int(np.where(counted, picking.mean(axis=1), np.inf).argmin())
         return Measured(
             replicates=covered.shape[1],
             by_component=by_component,
@@ -89,7 +94,7 @@ class Measurement:
             batches.append(self._batch(len(batches) * cell.batch))
             if len(batches) * cell.batch >= wanted:
                 measured = self._summary(*(np.hstack(parts) for parts in zip(*batches, strict=True)))
-                mcse = max(estimate.mcse for estimate in [*measured.by_component, measured.worst_coverage])
+                mcse = max(estimate.mcse for estimate in [*measured.by_component.values(), measured.worst_coverage])
                 if mcse <= target_mcse or 2 * wanted > most:
                     return measured
                 wanted *= 2

@@ -13,6 +13,7 @@ from ..model.design import Design
 from ..model.protocols import EstimatorLike, Model
 from ..model.registry import make_estimator
 from ..study.spec import Study
+from .targets import CheckedTargets
 
 # The safe methods of docs/choosing.md, less the costly double bootstrap, and `mse`, which many analysts use.
 RIVALS: list[tuple[EstimatorLike, MethodLike]] = [
@@ -22,7 +23,6 @@ RIVALS: list[tuple[EstimatorLike, MethodLike]] = [
     ("adjusted_reml", {"name": "hierarchical_bayes", "n_draws": 500, "label": "hierarchical_bayes"}),
     ("adjusted_reml", "yoshimori_lahiri"),
 ]
-_IGNORE_THE_ESTIMATOR = ("direct", "hierarchical_bayes", "yoshimori_lahiri")
 STUDY_REPLICATES = 4000
 
 
@@ -36,7 +36,7 @@ class Candidate(NamedTuple):
     def name(self) -> str:
         """As tables show it."""
         method = make_method(self.method)
-        if method.builtin in _IGNORE_THE_ESTIMATOR:
+        if not method.uses_estimator:
             return method.name
         return f"{method.name} with {make_estimator(self.estimator).label}"
 
@@ -60,18 +60,29 @@ def _scenario(name: str, A: np.ndarray, design: Design, model: Model) -> dict[st
     return keys | {"X": design.X.tolist(), "D": design.D.tolist()}
 
 
+def estimators_and_methods(chosen: Sequence[Candidate]) -> dict[str, Any]:
+    """Those two keys of a study, with none twice."""
+    return {
+        "estimators": list({make_estimator(item.estimator).label: item.estimator for item in chosen}.values()),
+        "methods": list({make_method(item.method).name: item.method for item in chosen}.values()),
+    }
+
+
 def study_keys(
-    design: Design, model: Model, truths: Mapping[str, np.ndarray], chosen: Sequence[Candidate], **settings: Any
+    targets: CheckedTargets,
+    model: Model,
+    truths: Mapping[str, np.ndarray],
+    chosen: Sequence[Candidate],
+    **settings: Any,
 ) -> dict[str, Any]:
-    """The arguments of a `Study` of these candidates' estimators and methods, with a row for each component."""
+    """The arguments of a `Study` of these candidates' estimators and methods."""
     return {
         "name": "check",
         "replicates": STUDY_REPLICATES,
         **settings,
-        "estimators": list({make_estimator(item.estimator).label: item.estimator for item in chosen}.values()),
-        "methods": list({make_method(item.method).name: item.method for item in chosen}.values()),
-        "target": [{"kind": "component", "component": a + 1} for a in range(len(design.components))],
-        "scenario": [_scenario(name, A, design, model) for name, A in truths.items()],
+        **estimators_and_methods(chosen),
+        "target": targets.tables(),
+        "scenario": [_scenario(name, A, targets.design, model) for name, A in truths.items()],
     }
 
 
@@ -87,7 +98,7 @@ def _toml(value: Any) -> str:
 
 def study_text(study: Study) -> str:
     """The study's file."""
-    lines = ['# The study behind `mfhsim check`. For a row for each area, change kind = "component" to "areas".']
+    lines = ['# The study behind `mfhsim check`. A target of kind "areas" gives a row for each area.']
     tables = ("target", "scenario")
     lines += [f"{key} = {_toml(value)}" for key, value in study if key in study.model_fields_set - set(tables)]
     for name in tables:

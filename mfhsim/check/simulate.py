@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..analysis.moments import with_mcse
@@ -20,6 +19,7 @@ from ..study.sweep import Variant
 from ..threads import one_thread
 from .measure import Measured, Measurement
 from .plan import Candidate
+from .targets import CheckedTargets, Scored
 
 Cells = dict[tuple[str, str], Cell]  # by the names of the candidate and the truth
 
@@ -41,19 +41,20 @@ def defined_cells(study: Study, chosen: Sequence[Candidate]) -> tuple[list[Candi
     return defined, cells
 
 
-def _rows(cell: Cell, measured: Measured, design: Design) -> list[dict[str, Any]]:
+def _rows(scored: Scored, measured: Measured, design: Design) -> list[dict[str, Any]]:
     """One for each component. What is not by component is repeated."""
-    worst_component, position = divmod(measured.worst, len(cell.scored_areas.areas))
     shared = {
-        "worst_area": design.areas[cell.scored_areas.areas[position]],
-        "worst_component": design.components[worst_component],
+        "worst_area": scored.label[measured.worst],
+        "worst_component": design.components[scored.component[measured.worst]],
         **with_mcse("worst_coverage", measured.worst_coverage),
         **with_mcse("relative_length", measured.relative_length),
         **with_mcse("unusable", measured.unusable),
         "replicates": measured.replicates,
     }
-    pairs = zip(design.components, measured.by_component, strict=True)
-    return [{"component": component, **with_mcse("coverage", coverage), **shared} for component, coverage in pairs]
+    return [
+        {"component": design.components[a], **with_mcse("coverage", coverage), **shared}
+        for a, coverage in measured.by_component.items()
+    ]
 
 
 def usable_cores() -> int:
@@ -62,14 +63,12 @@ def usable_cores() -> int:
 
 
 def measure_all(
-    cells: Cells, design: Design, present: np.ndarray, target_mcse: float, workers: int, show: Callable[[int], None]
+    cells: Cells, targets: CheckedTargets, target_mcse: float, workers: int, show: Callable[[int], None]
 ) -> pd.DataFrame:
     """A row for each candidate, truth and component. Threads will do, since the kernels release Python's lock."""
     stop = threading.Event()
     with one_thread(), ThreadPoolExecutor(workers) as pool:
-        measurements = {
-            key: Measurement(cell, present[cell.scored_areas.areas].T.ravel()) for key, cell in cells.items()
-        }
+        measurements = {key: Measurement(cell, targets.scored(cell)) for key, cell in cells.items()}
         longest_first = sorted(cells, key=lambda key: cells[key].batch)
         futures = {key: pool.submit(measurements[key].run, target_mcse, stop) for key in longest_first}
         try:
@@ -80,8 +79,10 @@ def measure_all(
         finally:
             stop.set()
     rows = []
-    for (method, truth), cell in cells.items():
+    for (method, truth), measurement in measurements.items():
         measured = futures[method, truth].result()
         assert measured is not None
-        rows += [{"method": method, "truth": truth, **row} for row in _rows(cell, measured, design)]
+        rows += [
+            {"method": method, "truth": truth, **row} for row in _rows(measurement.scored, measured, targets.design)
+        ]
     return pd.DataFrame(rows)

@@ -8,7 +8,15 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError
-from .model_options import Level, MethodOptions, ModelOptions, chosen_method, with_model_options
+from .model_options import (
+    Differences,
+    Level,
+    MethodOptions,
+    ModelOptions,
+    chosen_method,
+    chosen_pairs,
+    with_model_options,
+)
 
 
 def _rival(text: str) -> tuple[str, str]:
@@ -26,6 +34,7 @@ def check(
     level: Level = 0.95,
     n_boot: Annotated[int, typer.Option(help="Bootstrap draws in each replicate.")] = 199,
     seed: Annotated[int, typer.Option(help="The simulation's seed.")] = 1,
+    difference: Differences = None,
     rival: Annotated[
         list[str] | None, typer.Option(help="reml,mse: compare this, not the usual ones; repeat it.")
     ] = None,
@@ -46,7 +55,7 @@ def check(
     model.check_out(out)
     if study and (out or plots or as_json):
         raise InputError("--study simulates nothing, so it does not go with --out, --plots or --json")
-    plan = model.fitted()._check_plan(wanted, level, n_boot, seed, rivals)
+    plan = model.fitted()._check_plan(wanted, level, n_boot, seed, rivals, chosen_pairs(difference))
     if study:
         write_study(plan.study, study)
         print(f"Wrote {study}. Run it with: mfhsim run {study} --out runs/check")

@@ -8,7 +8,15 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
-from .model_options import Level, MethodOptions, ModelOptions, chosen_method, with_model_options
+from .model_options import (
+    Differences,
+    Level,
+    MethodOptions,
+    ModelOptions,
+    chosen_method,
+    chosen_pairs,
+    with_model_options,
+)
 
 
 def _output(fitted: Any, table: Any, settings: dict[str, Any], out: Path | None, as_json: bool) -> None:
@@ -44,14 +52,12 @@ def fit(
     level: Level = 0.95,
     n_boot: Annotated[int, typer.Option(help="Bootstrap draws.")] = 1000,
     seed: Annotated[int, typer.Option(help="The bootstrap's seed.")] = 1,
-    difference: Annotated[list[str] | None, typer.Option(help="A,B: intervals for area A less area B instead.")] = None,
+    difference: Differences = None,
     out: Annotated[Path | None, typer.Option(help="Write the intervals here: .csv, .tsv, .xlsx or .parquet.")] = None,
     plots: Annotated[Path | None, typer.Option(help="Write figures in this folder.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary and intervals as JSON.")] = False,
 ) -> None:
     """Fit a table of direct estimates and give intervals for every area."""
-    import csv
-
     from ..intervals.methods import make_method
     from ..report.console import draws_bar
 
@@ -61,14 +67,15 @@ def fit(
     if chosen.region and (plots or difference):
         raise InputError("--plots and --difference go with intervals, not regions")
     fitted = model.fitted()
-    pairs: Any = difference and list(csv.reader(difference, skipinitialspace=True))
     with draws_bar(
         n_boot * (len(fitted.components) if chosen.marginal else 1 + chosen.options.get("n_inner", 0))
     ) as advance:
         if chosen.region:
             table = fitted.regions(method, level, n_boot, seed, progress=advance)
         else:
-            table = fitted.intervals(wanted, level, n_boot, seed, differences=pairs or None, progress=advance)
+            table = fitted.intervals(
+                wanted, level, n_boot, seed, differences=chosen_pairs(difference), progress=advance
+            )
     _output(fitted, table, {"method": chosen.name, "level": level, "n_boot": n_boot, "seed": seed}, out, as_json)
     if plots:
         import pandas as pd

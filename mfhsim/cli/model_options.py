@@ -1,5 +1,6 @@
 """The options that say what to fit, which `mfhsim fit` and `mfhsim check` share."""
 
+import csv
 import functools
 import inspect
 import json
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 Columns = str | None
 MethodOptions = Annotated[list[str] | None, typer.Option(help="An option of the method: n_inner=199.")]
+Differences = Annotated[list[str] | None, typer.Option(help="A,B: intervals for area A less area B instead.")]
 Level = Annotated[float, typer.Option(help="The confidence level.")]
 
 
@@ -39,6 +41,11 @@ def _plugin(name: str) -> Any:
 def chosen_method(name: str, options: list[str] | None) -> dict[str, Any]:
     """From `--method` and `--method-option`."""
     return _with_options(_plugin(name), options or [], "--method-option", "n_inner=199")
+
+
+def chosen_pairs(differences: list[str] | None) -> Any:
+    """From `--difference`. A name that holds a comma is in double quotes."""
+    return list(csv.reader(differences, skipinitialspace=True)) if differences else None
 
 
 @dataclass(frozen=True)

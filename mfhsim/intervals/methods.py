@@ -42,6 +42,7 @@ class Method:
     interval: IntervalFunction | None = None
     region: RegionFunction | None = None
     simultaneous: bool = False  # covers a set of targets at once
+    uses_estimator: bool = True  # False if it estimates A in its own way, or not at all
     expansion: bool = False  # needs the estimator's bias and variance
     resamples: bool = False  # uses the model's bootstrap
     pairs: bool = True  # False if it bootstraps, and yet has no known coverage at the true parameters
@@ -115,7 +116,7 @@ class Method:
 METHODS = {
     method.name: replace(method, builtin=method.name)
     for method in [
-        Method("direct", normal.direct),
+        Method("direct", normal.direct, uses_estimator=False),
         Method("naive", normal.naive),
         Method("mse", normal.mse, expansion=True),
         Method("analytic", normal.analytic, expansion=True),
@@ -133,10 +134,13 @@ METHODS = {
             options={"n_inner": calibrated.N_INNER},
         ),
         Method("hall_maiti", calibrated.hall_maiti, resamples=True, pairs=False, refits=True),
-        Method("yoshimori_lahiri", yoshimori_lahiri.yoshimori_lahiri, needs=yoshimori_lahiri.check),
+        Method(
+            "yoshimori_lahiri", yoshimori_lahiri.yoshimori_lahiri, uses_estimator=False, needs=yoshimori_lahiri.check
+        ),
         Method(
             "hierarchical_bayes",
             bayes.hierarchical_bayes,
+            uses_estimator=False,
             needs=lambda fitter, _: check_proper(fitter),
             effective_draws=bayes.effective_draws,
             options={"n_draws": bayes.N_DRAWS},

@@ -2,12 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.predict import Parts, Prediction
 from ..model.design import Design
 from ..model.layout import Layout
+
+
+class Difference(NamedTuple):
+    """One area less another, in one component. Positions count from 0."""
+
+    first: int
+    second: int
+    component: int
+    label: str
 
 
 @dataclass(frozen=True)

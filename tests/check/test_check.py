@@ -99,6 +99,35 @@ def test_it_agrees_with_a_study_written_by_hand():
         assert abs(coverage - other["coverage"]) < 4 * np.hypot(mcse, other["coverage_mcse"])
 
 
+def test_differences_agree_with_a_study_written_by_hand(tmp_path):
+    fit = bivariate_fit()
+    pairs = [("a20", "a0"), ("a3", "a1"), ("a20", "a0")]  # a3 lacks its first estimate
+    check = fit.check("naive", 0.9, differences=pairs, rivals=[], target_mcse=0.004, progress=False)
+    weights = np.zeros((2, 2, 24, 2))  # by component and pair
+    for a in range(2):
+        weights[a, [0, 0, 1, 1], [20, 0, 3, 1], a] = [1, -1, 1, -1]
+    names = {f"{a}, {label}": weights[a, k] for a in range(2) for k, label in enumerate(["a20 - a0", "a3 - a1"])}
+    study = mfhsim.Study(
+        seed=7,
+        replicates=2000,
+        levels=[0.9],
+        methods=["naive"],
+        target=[{"kind": "custom", "name": name, "c": c.tolist()} for name, c in names.items()],
+        scenario=[{"name": "by hand", "A": fit.A, "X": fit.X, "D": fit.D, "missing_at": [[4, 1]]}],
+    )
+    theirs = mfhsim.run_study(study, workers=0, progress=False).summary.set_index("target")
+    for row in check.coverages.query("truth == 'fitted'").itertuples():
+        both = theirs[theirs.index.str.startswith(str(row.component))].mean(numeric_only=True)
+        assert abs(row.coverage - both["coverage"]) < 4 * np.hypot(row.coverage_mcse, both["coverage_mcse"])
+        worst = theirs.loc[f"{row.worst_component}, {row.worst_area}"]
+        assert abs(row.worst_coverage - worst["coverage"]) < 4 * np.hypot(
+            row.worst_coverage_mcse, worst["coverage_mcse"]
+        )
+    check.write_study(tmp_path / "study.toml")
+    written = [(target.areas, target.component) for target in mfhsim.load_study(tmp_path / "study.toml").target]
+    assert written == [([21, 1], 1), ([21, 1], 2), ([4, 2], 1), ([4, 2], 2)]
+
+
 def test_the_worst_area_is_found_and_threads_change_no_digit():
     """The naive interval ignores the error of beta-hat, which is largest where the covariate is extreme."""
     x = np.append(np.linspace(-1, 1, 19), 9.0)
@@ -166,6 +195,9 @@ def test_the_command_writes_its_table_figure_and_study(table, tmp_path, capsys):
         ["--structure", "rao_yu"],
         ["--option", "floor"],
         ["--out", "areas.csv"],
+        ["--difference", "=<b>$1,nowhere"],
+        ["--difference", "=<b>$1"],
+        ["--difference", "=<b>$1,=<b>$2", "--method", "yoshimori_lahiri"],
     ],
 )
 def test_bad_input_gets_the_message_of_fit(table, capsys, fault):
@@ -182,6 +214,8 @@ def test_what_cannot_be_checked_is_refused(tmp_path):
         fit.check(rivals=["mse"])
     with pytest.raises(mfhsim.InputError, match="area 2 has zero sampling variance"):
         mfhsim.fit(fit.y, fit.X, np.where(np.arange(15) == 2, 0.0, 1.0)).check()
+    with pytest.raises(mfhsim.InputError, match="needs a direct estimate in both areas"):
+        mfhsim.fit(np.where(np.arange(15) == 2, np.nan, fit.y[:, 0]), fit.X, fit.D).check(differences=[(1, 2)])
 
     def mine(case, level):
         return case.estimate - 2 * case.sd, case.estimate + 2 * case.sd
