@@ -1,9 +1,14 @@
-"""Keeping BLAS to one thread: the matrices are small, and the digits must not depend on a thread count."""
+"""How many threads and workers run."""
 
 import functools
 from contextlib import AbstractContextManager
+from numbers import Integral
 
 from threadpoolctl import ThreadpoolController
+
+from .errors import InputError
+
+MOST_WORKERS = 1024  # on one machine
 
 
 @functools.cache
@@ -12,5 +17,14 @@ def _controller() -> ThreadpoolController:
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """Limit this process's BLAS libraries for a `with` block. The kernels start no threads of their own."""
+    """Limit this process's BLAS libraries for a `with` block.
+
+    The matrices are small, and the digits must not depend on a thread count. The kernels start no threads of their own.
+    """
     return _controller().limit(limits=1)
+
+
+def check_workers(workers: int | None) -> None:
+    """Refuse a number of local workers that cannot be started."""
+    if not (workers is None or (isinstance(workers, Integral) and 0 <= int(workers) <= MOST_WORKERS)):
+        raise InputError(f"workers must be a whole number between 0 and {MOST_WORKERS}, not {workers!r}")

@@ -6,7 +6,7 @@ import html
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,7 @@ from ..model.protocols import EstimatorLike, Model
 from ..report.console import bar
 from ..report.tables import in_percent
 from ..study.spec import Study
+from ..threads import check_workers
 from .describe import Text, json_ready
 
 if TYPE_CHECKING:
@@ -142,8 +143,7 @@ class CheckPlan:
         """Simulate, and warn if the analyst's own method is off."""
         if not (isinstance(target_mcse, Real) and 0 < target_mcse < 1):
             raise InputError(f"target_mcse must lie between 0 and 1, as in 0.002, not {target_mcse!r}")
-        if not (workers is None or (isinstance(workers, Integral) and 0 <= workers <= 1024)):
-            raise InputError(f"workers must be between 0 and 1024, not {workers}")
+        check_workers(workers)
         threads, (level,) = usable_cores() if workers is None else max(workers, 1), self.study.levels
         with bar("simulations", progress) as show:
             coverages = measure_all(

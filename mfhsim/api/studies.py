@@ -13,6 +13,7 @@ from ..report.console import study_bar
 from ..run.launch import StartWorkers, opened
 from ..run.workers import Workers
 from ..study.spec import Study, read_study
+from ..threads import check_workers
 from .prepare import prepare
 from .publishing import publish, warn
 from .results import Results
@@ -38,8 +39,7 @@ def _workers(client: Any, workers: int | None, cluster: str | Path | None) -> St
     """How to start the workers, or None to run in this process."""
     if sum(choice is not None for choice in (client, workers, cluster)) > 1:
         raise InputError("give only one of workers, a scheduler and a cluster file")
-    if workers is not None and not 0 <= workers <= 1024:
-        raise InputError(f"workers must be between 0 and 1024, not {workers}")
+    check_workers(workers)
     if workers == 0:
         return None
     if cluster is not None:
