@@ -41,7 +41,14 @@ def in_percent(rows: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def shown(row: pd.Series, name: str = "coverage") -> str:
-    return "∞" if np.isinf(row[name]) else plus_minus(row[name], row[f"{name}_mcse"])
+    """To one digit of the standard error, and at most two decimals, since the tables keep only five digits."""
+    value, mcse = row[name], row[f"{name}_mcse"]
+    if np.isinf(value):
+        return "∞"
+    if not 0 < mcse < 100:
+        return plus_minus(value, mcse)
+    decimals = 2 if mcse < 0.095 else 1 if mcse < 0.95 else 0
+    return f"{value:.{decimals}f} ± {max(mcse, 0.01):.{decimals}f}"
 
 
 def where(row: pd.Series) -> str:
@@ -112,7 +119,8 @@ def factors(cells: pd.DataFrame) -> str:
 
 
 def slices(cells: pd.DataFrame) -> str:
-    text = "# The slices\n\nEvery cell's coverage (%) at 95%, with the length in percent of the direct interval's.\n"
+    text = "# The slices\n\nEvery cell's coverage (%) at 95%, with the length in percent of the direct interval's. "
+    text += "Where an estimate is missing, the direct interval counts as a miss of length 0.\n"
     for scenario, rows in cells.groupby("scenario", sort=False):
         table = [
             {"interval": interval}
