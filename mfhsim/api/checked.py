@@ -44,7 +44,7 @@ def write_study(study: Study, path: str | Path) -> None:
 
 @dataclass(frozen=True)
 class Check:
-    """What `Fit.check` returns. docs/checking.md describes the columns.
+    """What `Fit.check` returns. docs/your-data.md describes the columns.
 
     Attributes
     ----------
