@@ -1,7 +1,7 @@
 """The kernels' cache on disk.
 
 Numba's own misses edits to callees in other files, needs a writable install, and is unsafe under concurrent
-writers. So the cache lives in a user folder named after the kernels' sources and the CPU, and has a lock.
+writers. So the cache lives in a user folder named after the kernels' sources and the CPU, and has locks.
 """
 
 import contextlib
@@ -49,9 +49,9 @@ def cache_folder() -> Path:
 
 
 @contextlib.contextmanager
-def cache_lock() -> Iterator[None]:
-    """Wait for other processes that compile. Some network file systems have no locks, and then it does not wait."""
-    lock = FileLock(cache_folder() / "lock", fallback_to_soft=False)
+def cache_lock(name: str) -> Iterator[None]:
+    """Wait for others who hold this name. Some network file systems have no locks, and then it does not wait."""
+    lock = FileLock(cache_folder() / f"{name}.lock", fallback_to_soft=False)
     with contextlib.suppress(OSError, NotImplementedError):
         lock.acquire()
     try:
@@ -67,7 +67,10 @@ def say_once(message: str) -> None:
 
 
 class KernelCache(FunctionCache):
-    """One function's cache. A damaged entry is compiled again, and one that cannot be saved is done without."""
+    """One function's cache. A damaged entry is compiled again, and one that cannot be saved is done without.
+
+    Its index lists the code for every s, so processes that compile different ones take turns at it.
+    """
 
     def __init__(self, function: Any) -> None:
         config: Any = numba.config
@@ -79,18 +82,20 @@ class KernelCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """The compiled code, or None."""
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # unpickling damaged bytes can raise anything
-            say_once(f"the kernel cache in {cache_folder()} is damaged, and is being rebuilt")
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
+        with cache_lock("index"):
+            try:
+                return super().load_overload(sig, target_context)
+            except Exception:  # unpickling damaged bytes can raise anything
+                say_once(f"the kernel cache in {cache_folder()} is damaged, and is being rebuilt")
+                with contextlib.suppress(OSError):
+                    self.flush()
+                return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         """Keep compiled code for later processes."""
         try:
-            super().save_overload(sig, data)
+            with cache_lock("index"):
+                super().save_overload(sig, data)
         except Exception as error:  # a full disk, or a damaged index that could not be replaced
             cause = getattr(error, "strerror", None) or type(error).__name__
             say_once(f"cannot save kernels in {cache_folder()} ({cause}); set MFHSIM_CACHE_DIR to another folder")

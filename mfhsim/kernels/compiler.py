@@ -50,7 +50,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         if size not in ready:
             if compiled is function:
                 raise InputError("mfhsim's kernels run only when compiled; unset NUMBA_DISABLE_JIT")
-            with cache_lock(), event.install_listener("numba:compile", _Notice()):
+            # One process compiles each s while the others wait for its code; other sizes go on meanwhile.
+            with cache_lock(f"size-{size}"), event.install_listener("numba:compile", _Notice()):
                 ready[size] = compiled.compile(tuple(numba.typeof(item) for item in arguments))
         return compiled(*arguments)
 

@@ -35,6 +35,35 @@ def test_workers_that_start_at_once_compile_once_and_write_nothing_in_the_instal
     assert sorted((tmp_path / "site").rglob("*")) == before
 
 
+SIZES = """
+import sys
+from mfhsim.kernels.compiler import kernel
+
+@kernel
+def size_of(dims):
+    return len(dims)
+
+print([size_of((0,) * int(size)) for size in sys.argv[1:]])
+"""
+
+
+def test_different_sizes_compile_side_by_side_and_all_are_kept(own_cache, monkeypatch):
+    (own_cache / "sizes.py").write_text(SIZES)
+    monkeypatch.setenv("MFHSIM_CACHE_DIR", str(own_cache))
+    monkeypatch.setattr(cache, "cache_folder", lambda: own_cache / cache._folder_name())
+
+    def start(sizes):
+        command = [sys.executable, own_cache / "sizes.py", *map(str, sizes)]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+    with cache.cache_lock("size-1"):
+        waiting, *others = (start(sizes) for sizes in ([1], range(2, 12, 2), range(3, 12, 2)))
+        assert all("compiling" in process.communicate(timeout=120)[1] for process in others)
+        assert waiting.poll() is None
+    assert waiting.communicate()[0] == "[1]\n"
+    assert start(range(1, 12)).communicate() == (f"{list(range(1, 12))}\n", "")
+
+
 def test_an_unusable_cache_folder_is_passed_over(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("MFHSIM_CACHE_DIR", str(tmp_path / "file" / "below"))
