@@ -14,7 +14,9 @@ demo: install
 	$(BIN)/mfhsim run mfhsim/examples/demo.toml --out runs/demo
 
 # Many tests wait for other processes or for the compiler's lock, so three at a time keep two cores busy.
+# They start some fifty interpreters, which should find the bytecode ready.
 test: install
+	$(BIN)/python -m compileall -q mfhsim
 	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: install

@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small, and tests run side by side
@@ -8,6 +9,7 @@ from hypothesis import settings
 from mfhsim.cli import main
 from mfhsim.run.backlog import Backlog
 
+gc.set_threshold(100_000)  # Numba and Dask hold millions of objects, which the collector need not scan so often
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
